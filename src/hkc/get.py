@@ -1,0 +1,94 @@
+"""A stored result as tables and text."""
+
+from __future__ import annotations
+
+import re
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from . import _store
+from ._checks import check_choice, check_integer
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+__all__ = ["evidence", "newick", "split_markers", "tree"]
+
+
+def tree(adata: AnnData, key: str = "hkc") -> pd.DataFrame:
+    """The tree, one row a node, a parent before its children.
+
+    A leaf goes by its label, and a branch by the split that divides it (``"split 2"``).
+    :func:`hkc.tl.annotate` takes both. The columns are ``parent``, ``side``, ``split``,
+    ``leaves``, ``name``, ``n_obs``, ``height`` and ``support``.
+    """
+    result = _store.read(adata, key)
+    splits, sizes = result.tree.split_of, result.sizes
+    support = np.full(len(splits), np.nan) if result.support is None else result.support
+    rows = {}
+    for place, node in enumerate(result.tree.nodes):
+        split = splits.get(node)
+        rows[node] = {
+            "node": f"split {split}" if split else result.labels[node[0]],
+            "parent": f"split {(place + 1) // 2}" if place else None,
+            "side": ("right", "left")[place % 2] if place else None,
+            "split": split,
+            "leaves": tuple(result.labels[leaf] for leaf in node),
+            "name": result.title_of(node) or None,
+            "n_obs": sizes[list(node)].sum(),
+            "height": result.tree.heights[split - 1] if split else 0.0,
+            "support": support[split - 1] if split else np.nan,
+        }
+    return pd.DataFrame(rows.values()).astype({"split": "Int64"}).set_index("node")
+
+
+def newick(adata: AnnData, key: str = "hkc") -> str:
+    """The tree in Newick's format, with branch lengths, names where given, and any support as node labels."""
+    result = _store.read(adata, key)
+    dendrogram, titles = result.tree, result.titles
+
+    def write(node: tuple[int, ...], above: float | None) -> str:
+        if (split := dendrogram.split_of.get(node)) is None:
+            title, height = titles[node[0]], 0.0
+            text = title if re.fullmatch(r"[^\s()\[\]':;,_]+", title) else "'" + title.replace("'", "''") + "'"
+        else:
+            height = dendrogram.heights[split - 1]
+            text = "(" + ",".join(write(side, height) for side in dendrogram.splits[split - 1]) + ")"
+            if result.support is not None and np.isfinite(result.support[split - 1]):
+                text += f"{result.support[split - 1]:.2f}"
+        return text if above is None else f"{text}:{above - height:.6g}"
+
+    return write(dendrogram.nodes[0], None) + ";"
+
+
+def split_markers(adata: AnnData, split: int, key: str = "hkc", *, side: str | None = None) -> pd.DataFrame:
+    """The genes that :func:`hkc.tl.rank_splits` found for a split, the strongest first.
+
+    ``side`` says where a gene is higher, ``"left"`` or ``"right"``, and ``scores`` and
+    ``logfoldchanges`` are for that side against the other. ``pvals`` and ``pvals_adj`` only rank.
+
+    Parameters
+    ----------
+    split
+        Number of the split; 1 is the root.
+    side
+        Return only this side's genes.
+    """
+    result = _store.read(adata, key)
+    split = check_integer("split", split, 1, len(result.tree.splits))
+    check_choice("side", side, (None, "left", "right"))
+    if result.markers is None or not (rows := result.markers["split"] == split).any():
+        raise KeyError(f"Split {split} has no markers. Run `hkc.tl.rank_splits`, which needs two spots on each side.")
+    table = result.markers.loc[rows, ["names", "side", "scores", "logfoldchanges", "pvals", "pvals_adj"]]
+    table = table if side is None else table[table["side"] == side]
+    return table.sort_values("scores", ascending=False, kind="stable").reset_index(drop=True)
+
+
+def evidence(adata: AnnData, key: str = "hkc") -> pd.DataFrame:
+    """For each number of regions tried, the ``information`` that it explains and its ``score``."""
+    table = _store.read(adata, key).evidence
+    if table is None:
+        raise KeyError(f"No numbers of regions were weighed for {key!r}. Run `hkc.tl.hkc` with `n_clusters=None`.")
+    return table.set_index("n_clusters")[["information", "score"]]

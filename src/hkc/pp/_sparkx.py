@@ -1,0 +1,91 @@
+"""SPARK-X (Zhu, Sun and Zhou 2021), and what it shares with SPARK."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scanpy import logging as logg
+from scipy import linalg, stats
+
+from .._slots import check_anndata, coordinates, outside_tissue, target_of
+from ._expression import column_moments
+from ._values import read_counts
+
+if TYPE_CHECKING:
+    from collections.abc import Iterator, Sequence
+
+    from anndata import AnnData
+    from scipy import sparse
+
+    from .._types import Array
+
+
+def sparkx(
+    adata: AnnData, *, layer: str | None = None, spatial_key: str | Sequence[str] = "spatial", copy: bool = False
+) -> AnnData | None:
+    """Test each gene of one section for dependence on position, in time linear in the counts.
+
+    Parameters
+    ----------
+    adata
+        Counts and positions.
+    layer
+        Where the counts are, if not in ``X``.
+    spatial_key
+        Key of the positions in ``.obsm``, or their columns in ``.obs``.
+    copy
+        Return a new AnnData instead of writing to `adata`.
+
+    Returns
+    -------
+    Sets ``.var["sparkx_pvalue"]`` and ``.var["sparkx_pvalue_adj"]`` (Benjamini-Yekutieli).
+    Constant genes get NaN.
+    """
+    check_anndata(adata)
+    start = logg.info("running SPARK-X")
+    rows = np.flatnonzero(~outside_tissue(adata))
+    xy = coordinates(adata, spatial_key, rows)
+    pvalues = sparkx_pvalues(read_counts(adata, layer, "SPARK-X", rows), xy)
+    adata = target_of(adata, copy=copy)
+    adata.var["sparkx_pvalue"], adata.var["sparkx_pvalue_adj"] = pvalues, adjusted(pvalues)
+    logg.info("    finished", time=start, deep="added `.var['sparkx_pvalue']`")
+    return adata if copy else None
+
+
+def sparkx_pvalues(counts: sparse.csr_matrix, xy: Array) -> Array:
+    """Combine the tests against the positions and ten transforms of them.
+
+    Both covariance matrices of a test are projections, so its statistic is n times the share
+    of the gene's variance that lies in the span of the positions, and is χ² under the null.
+    """
+    variance = column_moments(counts)[1]
+    pvalues = []
+    for positions in _transforms(xy - xy.mean(axis=0)):
+        basis = linalg.orth(positions - positions.mean(axis=0), rcond=1e-8)
+        if basis.shape[1]:
+            statistic = ((counts.T @ basis) ** 2).sum(axis=1) / np.where(variance > 0, variance, np.nan)
+            pvalues.append(stats.chi2.sf(statistic, basis.shape[1]))
+    if not pvalues:
+        raise ValueError("All spots have the same spatial coordinates. Fix them first.")
+    return cauchy_combination(np.array(pvalues))
+
+
+def _transforms(centred: Array) -> Iterator[Array]:
+    yield centred
+    for length in np.quantile(np.abs(centred), [0.2, 0.4, 0.6, 0.8, 1.0], axis=0):
+        scaled = centred / np.where(length > 0, length, 1)
+        yield np.exp(-(scaled**2) / 2)
+        yield np.cos(2 * np.pi * scaled)
+
+
+def cauchy_combination(pvalues: Array) -> Array:
+    """One p-value from each column of dependent ones (Liu and Xie 2020)."""
+    return stats.cauchy.sf((1 / np.tan(np.pi * np.clip(pvalues, 1e-300, 1 - 1e-15))).mean(axis=0))
+
+
+def adjusted(pvalues: Array) -> Array:
+    """Benjamini and Yekutieli's false discovery rates; NaN stays NaN."""
+    out, tested = pvalues.copy(), ~np.isnan(pvalues)
+    out[tested] = stats.false_discovery_control(pvalues[tested], method="by")
+    return out

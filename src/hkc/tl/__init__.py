@@ -1,0 +1,11 @@
+"""Find the regions and their tree, then work with them."""
+
+from ._annotate import annotate, sync
+from ._cut import cut
+from ._hkc import hkc
+from ._rank_splits import rank_splits
+from ._subcluster import subcluster
+from ._support import split_support
+from ._transfer import transfer
+
+__all__ = ["annotate", "cut", "hkc", "rank_splits", "split_support", "subcluster", "sync", "transfer"]
