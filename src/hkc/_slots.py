@@ -73,8 +73,8 @@ def has_coordinates(adata: AnnData, spatial_key: str | Sequence[str]) -> bool:
     return _coordinate_table(adata, spatial_key) is not None
 
 
-def coordinates(adata: AnnData, spatial_key: str | Sequence[str], rows: Array) -> Array:
-    """Finite positions of the given spots, in two or three dimensions."""
+def coordinates(adata: AnnData, spatial_key: str | Sequence[str], rows: Array, *, finite: bool = True) -> Array:
+    """Positions of the given spots, in two or three dimensions."""
     table = _coordinate_table(adata, spatial_key)
     if table is None:
         raise KeyError(
@@ -88,7 +88,7 @@ def coordinates(adata: AnnData, spatial_key: str | Sequence[str], rows: Array) -
         xy = table[rows].astype(np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"Spatial coordinates in {spatial_key!r} are not all numbers ({error}). Convert them.") from None
-    if len(bad := rows[~np.isfinite(xy).all(axis=1)]):
+    if finite and len(bad := rows[~np.isfinite(xy).all(axis=1)]):
         raise ValueError(
             f"{len(bad)} spot(s), such as {adata.obs_names[bad[0]]!r}, have missing or non-finite spatial "
             "coordinates. Remove them, or leave them out with `mask_obs`."

@@ -21,8 +21,6 @@ MAX_AUTO_HOPS = 32
 #: Spots with less noise than this, in units of the spatial signal, can stand alone.
 RELIABLE = 0.5
 CANDIDATES = (2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 14, 16, 20)
-#: The share of the explainable information that a further region must add.
-REGION_COST = 0.035
 
 
 def choose_hops(attributes: Array, graph: Graph, bases: list[Array]) -> int:
@@ -80,7 +78,11 @@ def information(attributes: Array, cells: Array) -> Array:
 def weigh_region_counts(
     levels: dict[int, Array], graph: Graph, kernel: FittedKernel, rng: np.random.Generator
 ) -> dict[str, Array]:
-    """The evidence for each number of regions; the highest ``score`` wins."""
+    """The evidence for each number of regions; the highest ``score`` wins.
+
+    The score is the information's height above the straight line from one region to the most,
+    so it peaks where a further region starts to add less than the average one.
+    """
     basis = kernel.scaled_bases(levels[0])[0].astype(np.float32)
     points = levels[kernel.fitted_levels[0]] @ basis
     own = levels[0] @ z_scored(basis, levels[0]).astype(np.float32)
@@ -94,4 +96,4 @@ def weigh_region_counts(
 
     jobs = list(zip(counts, rng.spawn(len(counts)), strict=True))
     k, gain = np.array([1, *counts]), np.array([0, *thread_map(explained, jobs, "counting regions")])
-    return {"n_clusters": k, "information": gain, "score": gain / max(gain.max(), 1e-9) - REGION_COST * (k - 1)}
+    return {"n_clusters": k, "information": gain, "score": gain / max(gain.max(), 1e-9) - (k - 1) / max(k[-1] - 1, 1)}

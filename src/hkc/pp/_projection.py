@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from ._recipe import Recipe
 
 MIN_SPOTS = 3
-#: The paper's filter: it leaves about its 10,053 genes on HER2 section H1.
+#: The paper does not state its filter. SPARK's test has little to go on in rarer genes.
 PAPER_MIN_SPOTS = 20
 CLIP = 10
 

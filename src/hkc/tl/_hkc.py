@@ -49,7 +49,7 @@ def hkc(
     n_estimators: int | Literal["auto"] = "auto",
     subset_size: int | Literal["auto"] = "auto",
     kernel: str = "auto",
-    metric: str = "auto",
+    metric: str = "euclidean",
     core_method: str = "auto",
     tree_method: str = "divisive",
     refine: bool = True,
@@ -104,11 +104,10 @@ def hkc(
         Rank genes by Moran's I (the default), variance (the default with no graph), SPARK or SPARK-X.
     n_top_genes
         Genes to keep, at most: 2,000, or 3,000 with the preset.
-    psi, tau, rho, n_estimators, subset_size, core_method, tree_method, refine
+    psi, tau, rho, n_estimators, subset_size, metric, core_method, tree_method, refine
         See :class:`hkc.HKC`.
-    kernel, metric
-        See :class:`hkc.HKC`. ``"auto"`` is fitted partitions and Euclidean distance, or with the
-        preset, spheres and cosine distance.
+    kernel
+        See :class:`hkc.HKC`. ``"auto"`` is fitted partitions, or spheres with the preset.
     preset
         ``"paper"`` turns each option left at its default to the published pipeline: SCTransform,
         SPARK (SPARK-X above 3,000 spots), 15 components, six directed neighbours, seven hops,
@@ -135,8 +134,6 @@ def hkc(
     arguments["random_state"] = seed = resolve_seed(random_state)
     if kernel == "auto":
         arguments["kernel"] = "spheres" if preset == "paper" else "fitted"
-    if metric == "auto":
-        arguments["metric"] = "cosine" if preset == "paper" and arguments["kernel"] != "fitted" else "euclidean"
     adata, given = _unwrap(adata, arguments)
     _store.check_key(key_added)
     if not copy:

@@ -1,0 +1,5 @@
+"""``python -m hkc``."""
+
+from .cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,140 @@
+"""The ``hkc`` command."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+import warnings
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from . import __version__
+from ._files import whole_or_nothing
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from anndata import AnnData
+
+#: Options that go to `hkc.tl.hkc` under the same name.
+_PASSED_ON: dict[str, tuple[type, str]] = {
+    "layer": (str, "layer with the expression (default: X)"),
+    "use_rep": (str, "key in .obsm of ready-made attributes"),
+    "spatial_key": (str, "key in .obsm of the positions (default: spatial)"),
+    "library_key": (str, "column of .obs that names the section"),
+    "n_hops": (int, "depth of the WL embedding (default: from the data)"),
+    "preset": (str, "'paper' for the published pipeline"),
+    "key_added": (str, "key of the result (default: hkc)"),
+}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="hkc", description="Find the regions of a tissue, and how they nest.")
+    add = parser.add_argument
+    add("input", nargs="?", type=Path, help="h5ad, zarr, or a Visium, Xenium or her2st folder (default: simulated tissue)")
+    add("-k", "--n-clusters", type=int, help="number of regions (default: from the data)")
+    add("-o", "--output", type=Path, default=Path("hkc_out"), help="a folder, or one .h5ad or .csv file (default: hkc_out)")
+    add("--report", nargs="?", type=Path, const=True, metavar="HTML", help="also rank markers and write an HTML report")
+    add("--section", help="section of a her2st folder, such as H1")
+    add("--locations", type=Path, help="bead locations, if the input is a Slide-seq expression table")
+    for name, (kind, text) in _PASSED_ON.items():
+        add(f"--{name.replace('_', '-')}", type=kind, help=text)
+    add("--no-correct-sections", dest="correct_sections", action="store_false", help="keep section effects")
+    add("--seed", type=int, default=0, help="random seed (default: 0)")
+    add("-j", "--n-jobs", type=int, default=-1, help="threads (default: all cores)")
+    add("--overwrite-input", action="store_true", help="allow the output to replace the input")
+    add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    add("--version", action="version", version=f"hkc {__version__}")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    args = _parser().parse_args(argv)
+    try:
+        with warnings.catch_warnings():
+            for category in (FutureWarning, DeprecationWarning):
+                warnings.simplefilter("ignore", category)
+            warnings.showwarning = lambda message, *_, **__: print(f"hkc: warning: {message}", file=sys.stderr)
+            _run(args, _destinations(args))
+    except KeyboardInterrupt:
+        print("hkc: interrupted", file=sys.stderr)
+        return 130
+    except (ValueError, TypeError, KeyError, OSError, ImportError, MemoryError) as error:
+        print(f"hkc: error: {error.args[0] if isinstance(error, KeyError) else error}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _destinations(args: argparse.Namespace) -> dict[str, Path]:
+    """Where each kind of output goes, checked before any work."""
+    out = args.output
+    if (kind := out.suffix.lower()[1:]) in ("h5ad", "csv"):
+        paths, report = {kind: out}, out.with_suffix(".html")
+    else:
+        names = {"h5ad": "hkc.h5ad", "csv": "regions.csv", "tree": "dendrogram.png", "map": "spatial.png"}
+        paths, report = {kind: out / name for kind, name in names.items()}, out / "report.html"
+    if args.report:
+        paths["report"] = report if args.report is True else args.report
+        if paths["report"].suffix.lower() not in (".html", ".htm"):
+            raise ValueError(f"--report takes an .html file, got {args.report}. Put the input before it.")
+    inputs = [path for path in (args.input, args.locations) if path is not None and path.exists()]
+    for path in paths.values():
+        if path.is_dir() or next(parent for parent in path.absolute().parents if parent.exists()).is_file():
+            raise ValueError(f"Cannot write {path}: a file or folder is in the way. Choose another --output.")
+        if path.exists() and any(map(path.samefile, inputs)) and not args.overwrite_input:
+            raise ValueError(f"The output {path} is the input. Choose another --output, or add --overwrite-input.")
+    return paths
+
+
+def _run(args: argparse.Namespace, paths: dict[str, Path]) -> None:
+    import scanpy as sc
+
+    from . import datasets, tl
+    from .io._any import read_any
+
+    sc.settings.verbosity = 1 if args.quiet else 2
+    if args.input is not None:
+        adata = read_any(args.input, section=args.section, locations=args.locations)
+    elif args.section or args.locations:
+        raise ValueError("--section and --locations need an input.")
+    else:
+        sc.logging.info("no input was given, so a simulated tissue with six nested regions stands in")
+        adata = datasets.simulate()
+        args.n_clusters = 6 if args.n_clusters is None else args.n_clusters
+    options: dict[str, Any] = {name: value for name in _PASSED_ON if (value := getattr(args, name)) is not None}
+    tl.hkc(adata, args.n_clusters, correct_sections=args.correct_sections, random_state=args.seed, n_jobs=args.n_jobs, **options)
+    key = args.key_added or "hkc"
+    if "report" in paths and (adata.X is not None or args.layer):
+        tl.rank_splits(adata, key)
+    # Nothing takes its place until everything has been written.
+    with ExitStack() as stack:
+        _write(adata, key, {kind: stack.enter_context(whole_or_nothing(path)) for kind, path in paths.items()})
+    sc.logging.info("wrote " + ", ".join(map(str, paths.values())))
+
+
+def _write(adata: AnnData, key: str, paths: dict[str, Path]) -> None:
+    import anndata as ad
+    import matplotlib
+
+    matplotlib.use("agg")
+    from . import pl
+
+    if "csv" in paths:
+        table = adata.obs[[key, f"{key}_confidence"]]
+        table.rename(index=_as_text, columns=_as_text).to_csv(paths["csv"], index_label="spot", float_format="%.3f")
+    for kind, plot in (("tree", pl.hkc_dendrogram), ("map", pl.hkc_spatial)):
+        if kind in paths:
+            axes: Any = plot(adata, key, show=False, save=False)
+            (axes[0] if isinstance(axes, list) else axes).figure.savefig(paths[kind], dpi=200, bbox_inches="tight")
+    if "report" in paths:
+        pl.hkc_report(adata, paths["report"], key)
+    if "h5ad" in paths:
+        with ad.settings.override(allow_write_nullable_strings=True):
+            adata.write_h5ad(paths["h5ad"])
+
+
+def _as_text(name: str) -> str:
+    """Put an apostrophe before a name that a spreadsheet would run as a formula."""
+    return f"'{name}" if name[:1] in "\t\r" or name.lstrip()[:1] in "=+-@" else name

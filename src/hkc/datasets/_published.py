@@ -1,0 +1,75 @@
+"""Public data sets. Their sources, citations and terms are in ``data_manifests``."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+import scanpy as sc
+
+from .._checks import check_choice
+from ..io import read_her2st, read_slideseq
+from ._manifest import Manifest
+
+if TYPE_CHECKING:
+    from pathlib import Path
+
+    from anndata import AnnData
+
+
+def her2(section: str = "H1", *, folder: str | Path | None = None) -> AnnData:
+    """A HER2-positive breast tumour (Andersson et al. 2021), as :func:`hkc.io.read_her2st` gives it.
+
+    Files are downloaded once, into ``HKC_CACHE`` or the user's cache folder.
+
+    Parameters
+    ----------
+    section
+        ``"A1"`` to ``"D6"``, or ``"E1"`` to ``"H3"``. The study's pathologist labelled A1 to F1, G2 and H1.
+    folder
+        Read from this copy of the repository's ``data`` folder, and download nothing. By default
+        ``$HKC_DATA/her2st``, if it has the files.
+    """
+    manifest = Manifest.load("her2st")
+    check_choice("section", section, manifest.content["sections"])
+    templates = list(manifest.content["urls"])[: 3 if section in manifest.content["labelled"] else 2]
+    return read_her2st(manifest.fetch(templates, section, folder)[0].parents[1], section)
+
+
+def dlpfc(section: str | int = "151673", *, folder: str | Path | None = None) -> AnnData:
+    """Human prefrontal cortex on Visium (Maynard et al. 2021), with the authors' layers in ``obs["region"]``.
+
+    Parameters
+    ----------
+    section
+        151507 to 151510, or 151669 to 151676.
+    folder
+        Read the files that ``data_manifests/dlpfc.toml`` names from here, and download nothing.
+        By default ``$HKC_DATA/dlpfc``, if it has them.
+    """
+    manifest, section = Manifest.load("dlpfc"), str(section)
+    check_choice("section", section, manifest.content["sections"])
+    counts, positions, layers = manifest.fetch(list(manifest.content["urls"]), section, folder)
+    adata = sc.read_10x_h5(counts)
+    adata.var_names_make_unique()
+    columns = ["barcode", "in_tissue", "array_row", "array_col", "y", "x"]
+    spots = pd.read_csv(positions, names=columns, index_col="barcode").loc[adata.obs_names]
+    labels = pd.read_csv(layers, sep="\t", names=["barcode", "section", "layer"], dtype=str, index_col="barcode")
+    adata.obs = spots[["array_row", "array_col"]].assign(region=labels["layer"][labels["section"] == section].astype("category"))
+    adata.obsm["spatial"] = spots[["x", "y"]].to_numpy(float)
+    return adata
+
+
+def slideseq(*, folder: str | Path | None = None) -> AnnData:
+    """The Slide-seq V2 mouse hippocampus, Puck_200115_08 (Stickels et al. 2021).
+
+    The Single Cell Portal asks for a sign-in, so download its two files yourself.
+
+    Parameters
+    ----------
+    folder
+        Where they are; by default ``$HKC_DATA/slideseq``.
+    """
+    manifest = Manifest.load("slideseq")
+    expression, locations = manifest.fetch(list(manifest.content["urls"]), "", folder)
+    return read_slideseq(expression, locations)

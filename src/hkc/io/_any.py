@@ -1,0 +1,61 @@
+"""Recognise what a path holds, and read it."""
+
+from __future__ import annotations
+
+import warnings
+from typing import TYPE_CHECKING
+
+import anndata as ad
+
+from ._her2st import read_her2st
+from ._slideseq import read_slideseq
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+    from pathlib import Path
+
+
+def read_any(path: Path, *, section: str | None = None, locations: Path | None = None) -> ad.AnnData:
+    """Read h5ad, zarr, a Visium, Xenium or her2st folder, or a Slide-seq table."""
+    if not path.exists():
+        raise FileNotFoundError(f"{path} does not exist.")
+    if section is not None:
+        return read_her2st(path, section)
+    if locations is not None:
+        return read_slideseq(path, locations)
+    if path.is_file():
+        if path.suffix.lower() != ".h5ad":
+            raise ValueError(f"{path} is not an .h5ad file. For a Slide-seq table, add --locations; for 10x data, name the folder.")
+        return _stored(ad.read_h5ad, path)
+    if (path / "ST-cnts").is_dir() or (path / "data" / "ST-cnts").is_dir():
+        raise ValueError(f"{path} holds the sections of the HER2 study. Choose one, as in --section H1.")
+    if (path / "experiment.xenium").is_file():
+        return _read_xenium(path)
+    if (path / "spatial").is_dir() and (counts := sorted(path.glob("*_feature_bc_matrix.h5"))):
+        import squidpy as sq
+
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Variable names are not unique")
+            adata = sq.read.visium(path, counts_file=counts[0].name)  # "filtered" sorts before "raw"
+        adata.var_names_make_unique()
+        return adata
+    if (path / "obs").is_dir():
+        return _stored(ad.read_zarr, path)
+    raise ValueError(f"{path} is not a Visium, Xenium, her2st or AnnData zarr folder. Name one of these, or an .h5ad file.")
+
+
+def _stored(reader: Callable[[Path], ad.AnnData], path: Path) -> ad.AnnData:
+    try:
+        return reader(path)
+    except Exception as error:  # anndata raises many kinds for a damaged file
+        raise ValueError(f"{path} cannot be read as an AnnData, and may be truncated ({error}).") from error
+
+
+def _read_xenium(path: Path) -> ad.AnnData:
+    try:
+        from spatialdata_io import xenium
+    except ImportError:
+        raise ImportError("Reading Xenium needs spatialdata-io. Install scanpy-hkc with its extra `[xenium]`.") from None
+    unwanted = ("cells_boundaries", "nucleus_boundaries", "cells_labels", "nucleus_labels", "transcripts")
+    images = ("morphology_mip", "morphology_focus", "aligned_images")
+    return xenium(path, cells_as_circles=False, **dict.fromkeys(unwanted + images, False)).tables["table"]

@@ -1,0 +1,72 @@
+"""The HER2-positive breast tumours of Andersson et al. (2021), as published."""
+
+from __future__ import annotations
+
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from ._tables import join, read_columns
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+
+def read_her2st(root: str | Path, section: str) -> AnnData:
+    """Read one section from the files of the her2st repository.
+
+    Spots are joined by their place on the array; those in only one file are counted in a warning.
+
+    Parameters
+    ----------
+    root
+        The folder that holds ``ST-cnts``, ``ST-spotfiles`` and ``ST-pat``, or the one above it.
+    section
+        Such as ``"H1"``.
+
+    Returns
+    -------
+    Counts in ``X``, pixel positions in ``obsm["spatial"]``, ``obs["array_col"]`` and
+    ``obs["array_row"]``, and the study's pathologist's labels in ``obs["region"]`` if there are any.
+    """
+    root = Path(root) / "data" if (Path(root) / "data" / "ST-cnts").is_dir() else Path(root)
+    counts, spots = _find(root / "ST-cnts", section), _find(root / "ST-spotfiles", f"{section}_selection")
+    if counts is None or spots is None:
+        known = sorted({file.name.split(".")[0] for file in (root / "ST-cnts").glob("*")})
+        raise FileNotFoundError(
+            f"Need ST-cnts/{section}.tsv.gz and ST-spotfiles/{section}_selection.tsv under {root}. "
+            f"The sections with counts there are {known}."
+        )
+    positions = _by_place(spots, {"x": ("pixel_x",), "y": ("pixel_y",)}, {})
+    adata = join(counts, positions[["x", "y"]], spots)
+    if (labels := _find(root / "ST-pat" / "lbl", f"{section}_labeled_coordinates")) is not None:
+        adata.obs["region"] = _read_labels(labels, adata.obs_names)
+    places = positions[~positions.index.duplicated()].loc[adata.obs_names]
+    adata.obs["array_col"], adata.obs["array_row"] = places["column"], places["row"]
+    return adata
+
+
+def _find(folder: Path, stem: str) -> Path | None:
+    names = (f"{stem}.{kind}{packed}" for kind in ("tsv", "csv", "txt") for packed in (".gz", ""))
+    return next((folder / name for name in names if (folder / name).is_file()), None)
+
+
+def _by_place(path: Path, numbers: dict[str, tuple[str]], texts: dict[str, tuple[str]]) -> pd.DataFrame:
+    """A table indexed as the counts are, ``XxY``. Labels have fractional places, and some have none."""
+    table = read_columns(path, {"column": ("x",), "row": ("y",), **numbers}, texts).dropna(subset=["column", "row"])
+    table = table.assign(**table[["column", "row"]].round().astype(int))
+    return table.set_index(pd.Index([f"{x}x{y}" for x, y in zip(table["column"], table["row"], strict=True)]))
+
+
+def _read_labels(path: Path, spots: pd.Index) -> pd.Categorical:
+    labels = _by_place(path, {}, {"label": ("label",)})["label"]
+    labels = labels[~labels.isin(["", "NA"])].groupby(level=0)
+    agreed = labels.first()[labels.nunique() == 1]
+    found = agreed.reindex(spots)
+    if (n_bare := int(found.isna().sum())) | (n_spare := int((~agreed.index.isin(spots)).sum())):
+        warnings.warn(
+            f"{n_bare} spot(s) have no label, or conflicting ones, in {path}, and {n_spare} label(s) have no spot.", stacklevel=3
+        )
+    return pd.Categorical(found)

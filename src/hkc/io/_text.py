@@ -1,0 +1,118 @@
+"""Rows of a delimited text file, however it was saved: the one place that decodes and splits."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import gzip
+import io
+import zlib
+from collections import Counter
+from dataclasses import dataclass
+from itertools import chain, islice
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+    from pathlib import Path
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SEPARATORS = "\t;,| "
+_BLANK = " \t\r\n\xa0\ufeff\x1a"
+_LINES_TO_JUDGE = 12
+
+
+def _lines(path: Path) -> Iterator[tuple[int, str]]:
+    """The numbered lines that hold anything."""
+    with path.open("rb") as file:
+        raw: io.BufferedReader | gzip.GzipFile = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+        try:
+            start = raw.peek(4)[:4]
+            if start == b"PK\x03\x04":
+                raise ValueError(f"{path} is a zip archive or a spreadsheet. Unpack it, or save it as text.")
+            unmarked = "utf-16-le" if start[1:2] == b"\0" else "utf-16-be" if start[:1] == b"\0" else "utf-8-sig"
+            encoding = next((name for mark, name in _MARKS if start.startswith(mark)), unmarked)
+            for number, line in enumerate(io.TextIOWrapper(raw, encoding), 1):
+                if line.strip(_BLANK + ',;"'):
+                    yield number, line.rstrip("\r\n\x1a")
+        except UnicodeError:
+            raise ValueError(f"{path} is neither UTF-8 nor UTF-16 text. Save it as UTF-8.") from None
+        except (EOFError, zlib.error, gzip.BadGzipFile):
+            raise ValueError(f"{path} is truncated or damaged. Download it again.") from None
+
+
+def split(line: str, separator: str) -> list[str]:
+    """The trimmed fields of a line."""
+    if separator == " ":
+        line = line.strip()
+    if '"' in line:
+        fields = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    else:
+        fields = line.split(None if separator == " " else separator)
+    return [field.strip(_BLANK) for field in fields]
+
+
+def _width(fields: list[str]) -> int:
+    """The number of fields up to the last that is not empty."""
+    return next((i + 1 for i in range(len(fields) - 1, -1, -1) if fields[i]), 0)
+
+
+@dataclass
+class Table:
+    """A header, and the lines under it. The header may lack a field for the rows' names."""
+
+    path: Path
+    header: list[str]
+    separator: str
+    lines: Iterator[tuple[int, str]]
+
+    @classmethod
+    def open(cls, path: Path) -> Table:
+        """Find the rows' separator, skip any title, and read the header with a separator of its own."""
+        lines = _lines(path)
+        head = list(islice(lines, _LINES_TO_JUDGE))
+        if len(head) < 2:
+            raise ValueError(f"{path} has no rows under a header. It may be empty or truncated.")
+        body = [line for _, line in head[len(head) // 2 :]]
+        # Tabs and semicolons come first, since commas may be decimal marks.
+        separator = next((s for s in _SEPARATORS if sum(s in line.strip() for line in body) * 2 >= len(body)), None)
+        if separator is None:
+            raise ValueError(f"{path} is not a table: its rows have no tabs, semicolons, commas or spaces.")
+        width = Counter(_width(split(line, separator)) for line in body).most_common(1)[0][0]
+        for place, (_, line) in enumerate(head[:-1]):
+            options = [split(line, s) for s in dict.fromkeys(separator + _SEPARATORS[:-1])]
+            for fields in options:
+                if _width(fields) >= max(width - 1, 2) and not _is_title(head[place + 1][1], separator, width):
+                    header = [""] * (width - _width(fields)) + fields[: _width(fields)]
+                    return cls(path, header, separator, chain(head[place + 1 :], lines))
+        raise ValueError(f"{path} has no header as wide as its rows, which have {width} fields. Check its first lines.")
+
+    def fields(self, number: int, line: str) -> list[str]:
+        """The fields of a row, one for each of the header."""
+        fields = split(line, self.separator)
+        if len(fields) < len(self.header) or _width(fields) > len(self.header):
+            raise ValueError(
+                f"Line {number} of {self.path} has {len(fields)} fields, and the header {len(self.header)}. "
+                "The file is truncated or damaged: download or export it again."
+            )
+        return fields[: len(self.header)]
+
+    def number(self, text: str, line: int) -> float:
+        """A field as a number. A comma is a decimal mark, and missing is NaN."""
+        if text.lower() in ("", "na", "n/a", "#n/a", "null"):
+            return float("nan")
+        try:
+            return float(text.replace(",", ".").replace("\u2212", "-"))
+        except ValueError:
+            raise ValueError(f"Line {line} of {self.path} has {text!r} where a plain number belongs. Fix that field.") from None
+
+
+def _is_title(line: str, separator: str, width: int) -> bool:
+    """Whether a line is as wide as the rows, yet has no number: then the header is still to come."""
+    fields = split(line, separator)
+    return len(fields) >= width - 1 and not any(field.lstrip("+-.")[:1].isdigit() or field == "NA" for field in fields[1:])

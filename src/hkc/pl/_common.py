@@ -1,0 +1,65 @@
+"""What all plots share: text, colours, and Scanpy's `show` and `save`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.colors import to_rgba_array
+from scanpy import logging as logg
+from scanpy import settings
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from .._store import Result
+    from .._types import Array
+
+Save: TypeAlias = bool | str | Path | None
+INK = "#222222"
+FADED = "#e3e3e3"
+
+
+def literal(text: str) -> str:
+    """Keep matplotlib from reading a name as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def leaf_caption(result: Result, leaf: int, separator: str = ": ") -> str:
+    """A leaf's label, and its name if it has one."""
+    label, title = result.labels[leaf], result.titles[leaf]
+    return literal(label if title == label else f"{label}{separator}{title}")
+
+
+def leaf_colours(result: Result, shown: tuple[int, ...] | None = None) -> Array:
+    """RGBA of each leaf, faded unless it is in `shown`. The last row is for spots with no label."""
+    kept = [colour if shown is None or leaf in shown else FADED for leaf, colour in enumerate(result.colours)]
+    return np.rint(255 * to_rgba_array([*kept, "#f2f2f2"])).astype(np.uint8)
+
+
+def finish(axes: Any, first: Axes, name: str, show: bool | None, save: Save) -> Any:
+    """Save and show as Scanpy does, and return `axes` unless shown.
+
+    A `Path`, or a string with a folder in it, is the file itself. Any other string is appended
+    to the plot's name in ``scanpy.settings.figdir``.
+    """
+    figure = first.get_figure()
+    figure = getattr(figure, "figure", figure)
+    assert figure is not None
+    if settings.autosave if save is None else save:
+        if isinstance(save, Path) or (isinstance(save, str) and Path(save).name != save):
+            path = Path(save)
+        else:
+            path = Path(settings.figdir) / f"{name}{save if isinstance(save, str) else ''}"
+        if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
+            path = path.with_name(f"{path.name}.{settings.file_format_figs}")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        dpi = plt.rcParams["savefig.dpi"]
+        figure.savefig(path, dpi=200 if dpi == "figure" else dpi, bbox_inches="tight")
+        logg.info(f"saved the figure to {path}")
+    if settings.autoshow if show is None else show:
+        plt.show()
+        return None
+    return axes

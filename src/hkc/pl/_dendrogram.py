@@ -1,0 +1,175 @@
+"""The tree, with a map of the tissue at every node or plain."""
+
+from __future__ import annotations
+
+import textwrap
+from typing import TYPE_CHECKING
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.patches import Rectangle
+
+from .. import _store
+from .._checks import check_integer
+from ._common import INK, finish, leaf_caption, leaf_colours, literal
+from ._tissue import mosaic_grid, paint, sections_of
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+    from matplotlib.axes import Axes
+
+    from .._store import Result
+    from .._types import Array
+    from ..core.dendrogram import Dendrogram
+    from ._common import Save
+
+Node = tuple[int, ...]
+_FONT = 8.0
+#: Height of a line of text and width of a letter, in inches.
+_LINE, _LETTER = 1.25 * _FONT / 72, 0.64 * _FONT / 72
+
+
+def hkc_dendrogram(
+    adata: AnnData,
+    key: str = "hkc",
+    *,
+    maps: bool = True,
+    n_genes: int = 0,
+    ax: Axes | None = None,
+    show: bool | None = None,
+    save: Save = None,
+) -> Axes | None:
+    """Draw the tree. Each split shows its number, and its support if that was computed.
+
+    Parameters
+    ----------
+    adata
+        Holds a result of :func:`hkc.tl.hkc`.
+    key
+        Where the result is.
+    maps
+        Draw a small map of the tissue at every node, with that node's spots in colour.
+        Without maps or genes, splits stand at their heights.
+    n_genes
+        Print this many top markers on each branch. Needs :func:`hkc.tl.rank_splits`.
+    ax, show, save
+        As in :func:`hkc_spatial`.
+    """
+    result = _store.read(adata, key)
+    genes = _top_genes(result, check_integer("n_genes", n_genes, 0, 20))
+    if maps or n_genes:
+        pixels = 400 if result.tree.n_leaves <= 10 else 220
+        ax = _draw_levels(ax, result, mosaic_grid(sections_of(adata, result), pixels) if maps else None, genes)
+    else:
+        size = max(3.5, 1.2 + 0.45 * result.tree.n_leaves), 3.5 + 0.08 * max(map(len, result.titles))
+        ax = ax or plt.figure(figsize=size, layout="constrained").add_subplot()
+        draw_heights(ax, result)
+    return finish(ax, ax, "hkc_dendrogram", show, save)
+
+
+def _top_genes(result: Result, n: int) -> dict[Node, list[str]]:
+    if not n:
+        return {}
+    if result.markers is None:
+        raise KeyError("There are no markers to print. Run `hkc.tl.rank_splits` first.")
+    return {
+        result.tree.splits[split - 1][side == "right"]: [literal(str(name)) for name in rows["names"].head(n)]
+        for (split, side), rows in result.markers.groupby(["split", "side"])
+    }
+
+
+def _positions(tree: Dendrogram) -> dict[Node, float]:
+    """Leaves stand at 0, 1, …, and a branch midway between its children."""
+    place: dict[Node, float] = {(leaf,): leaf for leaf in range(tree.n_leaves)}
+    for left, right in tree.splits[::-1]:
+        place[left + right] = (place[left] + place[right]) / 2
+    return place
+
+
+def _mark_split(ax: Axes, x: float, y: float, number: int, result: Result, font: float) -> None:
+    badge = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "edgecolor": INK, "linewidth": 0.6}
+    ax.text(x, y, str(number), ha="center", va="center", fontsize=0.85 * font, color=INK, bbox=badge, zorder=4)
+    if result.support is not None and np.isfinite(support := result.support[number - 1]):
+        beside = {"xytext": (font, 0.2 * font), "textcoords": "offset points", "va": "bottom"}
+        ax.annotate(f"{support:.2f}", (x, y), fontsize=0.85 * font, color="#555555", **beside)
+
+
+def draw_heights(ax: Axes, result: Result, *, sideways: bool = False) -> None:
+    """The plain tree, with its leaves at the bottom or, `sideways`, on the right."""
+    tree, turn = result.tree, slice(None, None, -1 if sideways else 1)
+    place, k = _positions(tree), tree.n_leaves
+    # The square root spreads the many small splits, which would hide each other's numbers.
+    height = {node: np.sqrt(tree.heights[j - 1] / tree.heights[0]) for node, j in tree.split_of.items()}
+    for number, (left, right) in enumerate(tree.splits, 1):
+        top = height[left + right]
+        line = [place[left]] * 2 + [place[right]] * 2, [height.get(left, 0), top, top, height.get(right, 0)]
+        ax.plot(*line[turn], color=INK, linewidth=1)
+        x, y = (place[left + right], top)[turn]
+        _mark_split(ax, x, y, number, result, _FONT)
+    ax.scatter(*(range(k), [-0.02] * k)[turn], c=result.colours, marker="s", s=90, linewidths=0, zorder=3, clip_on=False)
+    ax.grid(False)
+    if sideways:
+        ax.set(xlim=(1.1, -0.08), ylim=(k - 0.5, -0.5))
+        ax.set_axis_off()
+        return
+    captions = [leaf_caption(result, leaf) for leaf in range(k)]
+    ax.set_xticks(range(k), captions, rotation=90 if max(map(len, captions)) > 3 else 0)
+    ax.set(xlim=(-0.6, k - 0.4), ylim=(-0.06, 1.08))
+    if tree.splits:
+        ticks = np.array([0, 0.25, 0.5, 0.75, 1])
+        ax.set_yticks(ticks, [f"{tick**2 * tree.heights[0]:.2g}" for tick in ticks])
+    ax.set_ylabel("similarity lost by joining (TSC$_l$)")
+    ax.tick_params(axis="x", length=0)
+    ax.spines[["top", "right", "bottom"]].set_visible(False)
+
+
+def _draw_levels(ax: Axes | None, result: Result, grid: Array | None, genes: dict[Node, list[str]]) -> Axes:
+    """One row a depth. Everything is laid out in inches, text included, so that nothing can overlap."""
+    tree, place = result.tree, _positions(result.tree)
+    longest = max((len(name) for names in genes.values() for name in names), default=0)
+    if grid is None:
+        box = np.array([0.22, 0.22])
+    else:
+        box = np.array(grid.shape[::-1]) / max(grid.shape) * np.clip(11 / tree.n_leaves, 0.75, 1.25)
+        box *= np.clip(0.6 * box[0] / box[1], 1, 2)  # wide mosaics need more room
+    slot = max(box[0] * 1.1, (longest + 1) * _LETTER, 0.9 if result.names else 0.55)
+
+    def caption(node: Node) -> str:
+        if len(node) > 1:
+            return ""
+        text = leaf_caption(result, node[0]) + ("" if result.sizes[node[0]] else " (no spots)")
+        return textwrap.fill(text, int(slot / _LETTER))
+
+    stem, drop = 0.2, 0.16 + _LINE * max(map(len, genes.values()), default=0) + 0.06 * bool(genes)
+    top = {tree.nodes[0]: 0.0}
+    for left, right in tree.splits:
+        top[left] = top[right] = top[left + right] + box[1] + stem + drop
+    width = slot * tree.n_leaves
+    height = max(top[node] + box[1] + 0.1 + _LINE * (caption(node).count("\n") + 1) for node in tree.nodes)
+    if ax is None:
+        shrink = min(1, 40 / max(width, height))
+        ax = plt.figure(figsize=(width * shrink, (height + 0.05) * shrink)).add_axes((0, 0, 1, 1))
+    room = ax.get_window_extent().size / ax.figure.dpi
+    zoom = min(room[0] / width, room[1] / height, 1.5)
+    font = _FONT * zoom
+
+    for node in tree.nodes:
+        x, y = place[node] * slot, top[node]
+        if grid is None:
+            colour = result.colours[node[0]] if len(node) == 1 else "white"
+            ax.add_patch(Rectangle((x - box[0] / 2, y), box[0], box[1], color=colour, linewidth=0, zorder=0))
+        else:
+            extent = x - box[0] / 2, x + box[0] / 2, y + box[1], y
+            ax.imshow(paint(grid, result.leaves, leaf_colours(result, node)), extent=extent, origin="upper")
+        ax.text(x, y + box[1] + 0.04, caption(node), ha="center", va="top", fontsize=font, color=INK)
+        if node in genes:
+            white = {"facecolor": "white", "linewidth": 0, "pad": 0.5}
+            ax.text(x, y - 0.07, "\n".join(genes[node]), ha="center", va="bottom", fontsize=0.9 * font, style="italic", bbox=white)
+        if (number := tree.split_of.get(node)) is not None:
+            bar, (a, b) = y + box[1] + stem, (place[side] * slot for side in tree.splits[number - 1])
+            xs, ys = [a, a, b, b, np.nan, x, x], [bar + drop - 0.02, bar, bar, bar + drop - 0.02, np.nan, bar]
+            ax.plot(xs, [*ys, y - 0.02 if grid is None else y + box[1] + 0.02], color=INK, linewidth=0.9 * zoom)
+            _mark_split(ax, x, bar, number, result, font)
+    ax.set(xlim=(-slot / 2, width - slot / 2), ylim=(height, -0.05), aspect="equal")
+    ax.set_axis_off()
+    return ax
