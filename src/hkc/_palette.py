@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 
 _RGB_TO_CONES = np.array([[0.4122, 0.5363, 0.0514], [0.2119, 0.6807, 0.1074], [0.0883, 0.2817, 0.6300]])
 _CONES_TO_LAB = np.array([[0.2105, 0.7936, -0.0041], [1.9780, -2.4286, 0.4506], [0.0259, 0.7828, -0.8087]])
-_LIGHTNESS = (0.60, 0.79, 0.45)
+#: Up to this many leaves -> the lightnesses that they take in turn.
+_LIGHTNESS = {2: (0.60,), 8: (0.60, 0.79), 13: (0.60, 0.79, 0.45), np.inf: (0.57, 0.83, 0.43, 0.70)}
 
 
 def to_oklab(colours: Sequence[str]) -> Array:
@@ -44,7 +45,7 @@ def tree_colours(tree: Dendrogram) -> list[str]:
         depth = sum(set(left + right) < set(node) for node in tree.split_of)
         gaps[right[0]] = max(0.6**depth, 0.3)
     hues = 0.45 + 2 * np.pi * (np.cumsum(gaps) - gaps[0]) / gaps.sum()
-    steps = _LIGHTNESS[: 1 if tree.n_leaves <= 2 else 2 if tree.n_leaves <= 8 else 3]
+    steps = next(steps for most, steps in _LIGHTNESS.items() if tree.n_leaves <= most)
     return [_colour(steps[leaf % len(steps)], hue) for leaf, hue in enumerate(hues)]
 
 

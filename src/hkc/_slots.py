@@ -37,7 +37,9 @@ def target_of(adata: AnnData, *, copy: bool) -> AnnData:
     """The object to write to, once the work has succeeded."""
     if not copy:
         if adata.isbacked and adata.is_view:
-            raise ValueError("A view of a backed AnnData cannot hold results. Pass `copy=True`, or select with `mask_obs`.")
+            raise ValueError(
+                "A view of a backed AnnData cannot hold results. Pass `copy=True`, or select with `mask_obs`."
+            )
         return adata
     return adata.to_memory(copy=True) if adata.isbacked else adata.copy()
 
@@ -87,7 +89,9 @@ def coordinates(adata: AnnData, spatial_key: str | Sequence[str], rows: Array, *
     try:
         xy = table[rows].astype(np.float64)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"Spatial coordinates in {spatial_key!r} are not all numbers ({error}). Convert them.") from None
+        raise ValueError(
+            f"Spatial coordinates in {spatial_key!r} are not all numbers ({error}). Convert them."
+        ) from None
     if finite and len(bad := rows[~np.isfinite(xy).all(axis=1)]):
         raise ValueError(
             f"{len(bad)} spot(s), such as {adata.obs_names[bad[0]]!r}, have missing or non-finite spatial "
@@ -128,5 +132,7 @@ def sections(adata: AnnData, library_key: str | None, rows: Array) -> pd.Categor
         return pd.Categorical.from_codes(np.zeros(len(rows), np.int8), [""])
     names = pd.Categorical(look_up(adata.obs, library_key, "library_key", ".obs"))[rows]
     if missing := int(pd.isna(names).sum()):
-        raise ValueError(f"{missing} spot(s) have no section in `.obs[{library_key!r}]`. Fill it in, or use `mask_obs`.")
+        raise ValueError(
+            f"{missing} spot(s) have no section in `.obs[{library_key!r}]`. Fill it in, or use `mask_obs`."
+        )
     return names.remove_unused_categories()

@@ -94,7 +94,9 @@ def _strings(values: Any) -> Array:
 
 
 def _columns(frame: pd.DataFrame) -> dict[str, Array]:
-    return {name: column.to_numpy() if column.dtype.kind in "iuf" else _strings(column) for name, column in frame.items()}
+    return {
+        name: column.to_numpy() if column.dtype.kind in "iuf" else _strings(column) for name, column in frame.items()
+    }
 
 
 def _categorical(result: Result, titles: list[str]) -> tuple[pd.Categorical, Array]:
@@ -132,7 +134,9 @@ def forget_scanpy_results(adata: AnnData, key: str) -> None:
 def write(adata: AnnData, key: str, result: Result) -> None:
     """Store `result` under `key`."""
     linkage = result.tree.to_linkage()
-    run = zlib.crc32(result.leaves.tobytes() + linkage[:, :2].tobytes()) % 2_000_000 if result.run is None else result.run
+    run = (
+        zlib.crc32(result.leaves.tobytes() + linkage[:, :2].tobytes()) % 2_000_000 if result.run is None else result.run
+    )
     entry: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "params": {name: value for name, value in result.params.items() if value is not None},
@@ -194,7 +198,9 @@ def read(adata: AnnData, key: str) -> Result:
     entry = adata.uns.get(key)
     if not _is_result(entry) or "linkage" not in entry:
         hint = " `anndata.concat` drops `.uns` unless given `uns_merge='same'`." if key in adata.obs else ""
-        raise KeyError(f"No H-KC tree in `.uns[{key!r}]`. Run `hkc.tl.hkc` first, or pass its `key_added` as `key`.{hint}")
+        raise KeyError(
+            f"No H-KC tree in `.uns[{key!r}]`. Run `hkc.tl.hkc` first, or pass its `key_added` as `key`.{hint}"
+        )
     if (version := int(entry["format_version"])) > FORMAT_VERSION:
         raise ValueError(
             f"`.uns[{key!r}]` has format {version}, and this release reads up to {FORMAT_VERSION}. Upgrade scanpy-hkc."
@@ -211,7 +217,11 @@ def read(adata: AnnData, key: str) -> Result:
         colours = [chosen.get(label, colour) for label, colour in zip(labels, colours, strict=True)]
 
     def table(name: str) -> pd.DataFrame | None:
-        return pd.DataFrame({column: np.asarray(values) for column, values in entry[name].items()}) if name in entry else None
+        return (
+            pd.DataFrame({column: np.asarray(values) for column, values in entry[name].items()})
+            if name in entry
+            else None
+        )
 
     confidence = adata.obs.get(f"{key}_confidence")
     result = Result(

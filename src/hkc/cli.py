@@ -32,9 +32,20 @@ _PASSED_ON: dict[str, tuple[type, str]] = {
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="hkc", description="Find the regions of a tissue, and how they nest.")
     add = parser.add_argument
-    add("input", nargs="?", type=Path, help="h5ad, zarr, or a Visium, Xenium or her2st folder (default: simulated tissue)")
+    add(
+        "input",
+        nargs="?",
+        type=Path,
+        help="h5ad, zarr, or a Visium, Xenium or her2st folder (default: simulated tissue)",
+    )
     add("-k", "--n-clusters", type=int, help="number of regions (default: from the data)")
-    add("-o", "--output", type=Path, default=Path("hkc_out"), help="a folder, or one .h5ad or .csv file (default: hkc_out)")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        default=Path("hkc_out"),
+        help="a folder, or one .h5ad or .csv file (default: hkc_out)",
+    )
     add("--report", nargs="?", type=Path, const=True, metavar="HTML", help="also rank markers and write an HTML report")
     add("--section", help="section of a her2st folder, such as H1")
     add("--locations", type=Path, help="bead locations, if the input is a Slide-seq expression table")
@@ -104,7 +115,14 @@ def _run(args: argparse.Namespace, paths: dict[str, Path]) -> None:
         adata = datasets.simulate()
         args.n_clusters = 6 if args.n_clusters is None else args.n_clusters
     options: dict[str, Any] = {name: value for name in _PASSED_ON if (value := getattr(args, name)) is not None}
-    tl.hkc(adata, args.n_clusters, correct_sections=args.correct_sections, random_state=args.seed, n_jobs=args.n_jobs, **options)
+    tl.hkc(
+        adata,
+        args.n_clusters,
+        correct_sections=args.correct_sections,
+        random_state=args.seed,
+        n_jobs=args.n_jobs,
+        **options,
+    )
     key = args.key_added or "hkc"
     if "report" in paths and (adata.X is not None or args.layer):
         tl.rank_splits(adata, key)

@@ -106,7 +106,9 @@ def _leaf_numbers(labels: ArrayLike, k: int) -> Array:
         return np.append(numbers.astype(int), -1)[categorical.codes]
     if isinstance(getattr(labels, "dtype", None), pd.CategoricalDtype) and len(numbers) == k:
         return categorical.codes
-    raise ValueError(f"The tree has {k} leaves, so leaf labels must be 0 to {k - 1} or a categorical with {k} categories.")
+    raise ValueError(
+        f"The tree has {k} leaves, so leaf labels must be 0 to {k - 1} or a categorical with {k} categories."
+    )
 
 
 def _sums(features: Matrix, labels: Array, k: int) -> tuple[Array, Array]:

@@ -136,5 +136,5 @@ def pair_distances(cells: Array, psi: int, out: Array) -> None:
             shared = np.int32(0)
             for j in range(t):
                 shared += np.int32((cells[a, j] == cells[b, j]) & (cells[a, j] < psi))
-            out[position] = 1 - shared / t
+            out[position] = (t - shared) / t
             position += 1

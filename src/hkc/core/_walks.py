@@ -20,6 +20,13 @@ def mix_neighbours(indptr: Array, indices: Array, weights: Array, share: float, 
         row, source = out[v], values[v]
         for c in range(width):
             row[c] = own * source[c]
+        # Three neighbours a pass write the row a third as often.
+        while not weighted and start + 3 <= stop:
+            w = np.float32(share) / degree
+            first, second, third = values[indices[start]], values[indices[start + 1]], values[indices[start + 2]]
+            for c in range(width):
+                row[c] += w * (first[c] + second[c] + third[c])
+            start += 3
         for edge in range(start, stop):
             w = np.float32(share) / degree * (weights[edge] if weighted else np.float32(1))
             source = values[indices[edge]]

@@ -111,7 +111,9 @@ def _pskc(search: Search) -> Cores:
         # The natural unit of τ is the mean kernel value.
         unit = max(float(features.similarity_to(np.ones(len(features), bool)).mean()), 1e-6)
         taus = np.unique(np.minimum(unit * np.geomspace(0.1, 8, 16), 0.95 * (1 - search.rho)))
-        return _best(search, thread_map(lambda tau: Cores(k_pskc(features, k, tau, search.rho), float(tau)), list(taus)))
+        return _best(
+            search, thread_map(lambda tau: Cores(k_pskc(features, k, tau, search.rho), float(tau)), list(taus))
+        )
     labels = k_pskc(features, k, search.tau, search.rho)
     if (found := labels.max() + 1) < (k or 1):
         way = "Raise `tau` or `psi`" if (labels >= 0).mean() > 0.9 else "Lower `tau` or `psi`"

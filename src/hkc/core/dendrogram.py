@@ -31,12 +31,14 @@ class Dendrogram:
     @classmethod
     def from_splits(cls, splits: Sequence[Split], heights: Sequence[float]) -> tuple[Dendrogram, Array]:
         """Renumber the leaves from left to right; also return the old number of each."""
-        groups = [tuple(sorted(splits[0][0] + splits[0][1]))] if splits else [(0,)]
+        groups: list[tuple[int, ...]] = [tuple(sorted(splits[0][0] + splits[0][1]))] if splits else [(0,)]
         for left, right in splits:
             place = groups.index(tuple(sorted(left + right)))
             groups[place : place + 1] = tuple(sorted(left)), tuple(sorted(right))
         new = {old: i for i, (old,) in enumerate(groups)}
-        renumbered = tuple((tuple(sorted(map(new.__getitem__, a))), tuple(sorted(map(new.__getitem__, b)))) for a, b in splits)
+        renumbered = tuple(
+            (tuple(sorted(map(new.__getitem__, a))), tuple(sorted(map(new.__getitem__, b)))) for a, b in splits
+        )
         return cls(renumbered, tuple(map(float, heights))), np.array(list(new))
 
     @classmethod
@@ -82,7 +84,10 @@ class Dendrogram:
     def graft(self, leaf: int, branch: Dendrogram) -> Dendrogram:
         """Replace a leaf by a tree. Its splits come last, so the others keep their numbers."""
         size = branch.n_leaves
-        images = [(i + (size - 1) * (i > leaf),) * (i != leaf) or tuple(range(leaf, leaf + size)) for i in range(self.n_leaves)]
+        images = [
+            (i + (size - 1) * (i > leaf),) * (i != leaf) or tuple(range(leaf, leaf + size))
+            for i in range(self.n_leaves)
+        ]
         top = self._relabelled(images)
         splits = tuple((tuple(leaf + i for i in a), tuple(leaf + i for i in b)) for a, b in branch.splits)
         scale = 0.8 * self.heights[-1] / branch.heights[0] if self.heights else 1.0

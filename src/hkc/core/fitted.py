@@ -79,11 +79,15 @@ class FittedKernel:
         """Pooling removes the noise of weak components, so that they can count as much as strong ones."""
         return [z_scored(basis, attributes) if self.pooled else basis for basis in self.bases]
 
-    def fit(self, levels: dict[int, Array], graph: Graph, rng: np.random.Generator, labels: Array | None = None) -> None:
+    def fit(
+        self, levels: dict[int, Array], graph: Graph, rng: np.random.Generator, labels: Array | None = None
+    ) -> None:
         """Fit the partitions from random starts, or take their cells from `labels`."""
         lanes = blocks(self.t, int(np.clip(_COLUMNS_PER_BATCH // self.psi // 2 * 2, 2, _LANES)))
         choices = cycle(product(self.fitted_levels, self.scaled_bases(levels[0])))
-        jobs = [(s.stop - s.start, *next(choices), child) for s, child in zip(lanes, rng.spawn(len(lanes)), strict=True)]
+        jobs = [
+            (s.stop - s.start, *next(choices), child) for s, child in zip(lanes, rng.spawn(len(lanes)), strict=True)
+        ]
 
         def fit_batch(job: tuple[int, int, Array, np.random.Generator]) -> _Batch:
             size, level, basis, child = job

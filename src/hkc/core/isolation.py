@@ -70,7 +70,7 @@ class IsolationKernel:
 
     def transform(self, levels: dict[int, Array], graph: Graph) -> PartitionFeatures:
         """Find each point's nearest centre in each partition, by blocked matrix products."""
-        cells = np.empty((len(graph), self.t), PartitionFeatures.dtype(self.psi))
+        cells: Array = np.empty((len(graph), self.t), PartitionFeatures.dtype(self.psi))
         size = max(16, _SCORES_PER_BLOCK // (self.psi * self.t))
 
         def map_rows(rows: slice) -> None:

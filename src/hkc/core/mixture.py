@@ -103,7 +103,9 @@ def random_cells(points: Array, dimensions: Array, n_cells: Array, rng: np.rando
     return best_cells(rule.products(points), rule.bias)
 
 
-def fit_mixtures(points: Array, graph: Graph, dimensions: Array, cells: Array, *, steps: int, smoothing: int) -> Moments:
+def fit_mixtures(
+    points: Array, graph: Graph, dimensions: Array, cells: Array, *, steps: int, smoothing: int
+) -> Moments:
     """Improve the partitions `cells` by turns of estimating and assigning."""
     moments = Moments(points, dimensions, cells.max() + 1).update(cells)
     for _ in range(steps):

@@ -54,6 +54,10 @@ class Manifest:
         target = Path(os.environ.get("HKC_CACHE") or pooch.os_cache("hkc"), self.name, name)
         checksum = self.content.get("files", {}).get(name, {}).get("checksum")
         try:
-            return Path(pooch.retrieve(url, checksum, target.name, target.parent, progressbar=int(settings.verbosity) > 0))
+            return Path(
+                pooch.retrieve(url, checksum, target.name, target.parent, progressbar=int(settings.verbosity) > 0)
+            )
         except OSError as error:
-            raise OSError(f"Could not download {url} ({error}). Retry, or pass a `folder` that holds {name}.") from error
+            raise OSError(
+                f"Could not download {url} ({error}). Retry, or pass a `folder` that holds {name}."
+            ) from error

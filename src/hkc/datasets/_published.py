@@ -55,7 +55,9 @@ def dlpfc(section: str | int = "151673", *, folder: str | Path | None = None) ->
     columns = ["barcode", "in_tissue", "array_row", "array_col", "y", "x"]
     spots = pd.read_csv(positions, names=columns, index_col="barcode").loc[adata.obs_names]
     labels = pd.read_csv(layers, sep="\t", names=["barcode", "section", "layer"], dtype=str, index_col="barcode")
-    adata.obs = spots[["array_row", "array_col"]].assign(region=labels["layer"][labels["section"] == section].astype("category"))
+    adata.obs = spots[["array_row", "array_col"]].assign(
+        region=labels["layer"][labels["section"] == section].astype("category")
+    )
     adata.obsm["spatial"] = spots[["x", "y"]].to_numpy(float)
     return adata
 

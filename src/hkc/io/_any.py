@@ -25,7 +25,9 @@ def read_any(path: Path, *, section: str | None = None, locations: Path | None =
         return read_slideseq(path, locations)
     if path.is_file():
         if path.suffix.lower() != ".h5ad":
-            raise ValueError(f"{path} is not an .h5ad file. For a Slide-seq table, add --locations; for 10x data, name the folder.")
+            raise ValueError(
+                f"{path} is not an .h5ad file. For a Slide-seq table, add --locations; for 10x data, name the folder."
+            )
         return _stored(ad.read_h5ad, path)
     if (path / "ST-cnts").is_dir() or (path / "data" / "ST-cnts").is_dir():
         raise ValueError(f"{path} holds the sections of the HER2 study. Choose one, as in --section H1.")
@@ -41,7 +43,9 @@ def read_any(path: Path, *, section: str | None = None, locations: Path | None =
         return adata
     if (path / "obs").is_dir():
         return _stored(ad.read_zarr, path)
-    raise ValueError(f"{path} is not a Visium, Xenium, her2st or AnnData zarr folder. Name one of these, or an .h5ad file.")
+    raise ValueError(
+        f"{path} is not a Visium, Xenium, her2st or AnnData zarr folder. Name one of these, or an .h5ad file."
+    )
 
 
 def _stored(reader: Callable[[Path], ad.AnnData], path: Path) -> ad.AnnData:
@@ -55,7 +59,9 @@ def _read_xenium(path: Path) -> ad.AnnData:
     try:
         from spatialdata_io import xenium
     except ImportError:
-        raise ImportError("Reading Xenium needs spatialdata-io. Install scanpy-hkc with its extra `[xenium]`.") from None
+        raise ImportError(
+            "Reading Xenium needs spatialdata-io. Install scanpy-hkc with its extra `[xenium]`."
+        ) from None
     unwanted = ("cells_boundaries", "nucleus_boundaries", "cells_labels", "nucleus_labels", "transcripts")
     images = ("morphology_mip", "morphology_focus", "aligned_images")
     return xenium(path, cells_as_circles=False, **dict.fromkeys(unwanted + images, False)).tables["table"]

@@ -67,6 +67,7 @@ def _read_labels(path: Path, spots: pd.Index) -> pd.Categorical:
     found = agreed.reindex(spots)
     if (n_bare := int(found.isna().sum())) | (n_spare := int((~agreed.index.isin(spots)).sum())):
         warnings.warn(
-            f"{n_bare} spot(s) have no label, or conflicting ones, in {path}, and {n_spare} label(s) have no spot.", stacklevel=3
+            f"{n_bare} spot(s) have no label, or conflicting ones, in {path}, and {n_spare} label(s) have no spot.",
+            stacklevel=3,
         )
     return pd.Categorical(found)

@@ -53,7 +53,9 @@ def read_matrix(path: Path) -> tuple[sparse.csr_matrix, pd.Index, pd.Index]:
             values = {text: table.number(text, number) for text in set(fields)}
             row[:] = [values[text] for text in fields]
             if not np.isfinite(row).all():
-                raise ValueError(f"Line {number} of {path} lacks a count. The file may be truncated; else write 0 there.")
+                raise ValueError(
+                    f"Line {number} of {path} lacks a count. The file may be truncated; else write 0 there."
+                )
             for text, value in values.items():
                 if _GROUPED.fullmatch(text):
                     grouped = grouped or (number, text)

@@ -30,7 +30,9 @@ _LINES_TO_JUDGE = 12
 def _lines(path: Path) -> Iterator[tuple[int, str]]:
     """The numbered lines that hold anything."""
     with path.open("rb") as file:
-        raw: io.BufferedReader | gzip.GzipFile = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+        raw: io.BufferedReader | gzip.GzipFile = (
+            gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+        )
         try:
             start = raw.peek(4)[:4]
             if start == b"PK\x03\x04":
@@ -109,10 +111,14 @@ class Table:
         try:
             return float(text.replace(",", ".").replace("\u2212", "-"))
         except ValueError:
-            raise ValueError(f"Line {line} of {self.path} has {text!r} where a plain number belongs. Fix that field.") from None
+            raise ValueError(
+                f"Line {line} of {self.path} has {text!r} where a plain number belongs. Fix that field."
+            ) from None
 
 
 def _is_title(line: str, separator: str, width: int) -> bool:
     """Whether a line is as wide as the rows, yet has no number: then the header is still to come."""
     fields = split(line, separator)
-    return len(fields) >= width - 1 and not any(field.lstrip("+-.")[:1].isdigit() or field == "NA" for field in fields[1:])
+    return len(fields) >= width - 1 and not any(
+        field.lstrip("+-.")[:1].isdigit() or field == "NA" for field in fields[1:]
+    )

@@ -45,9 +45,7 @@ def finish(axes: Any, first: Axes, name: str, show: bool | None, save: Save) -> 
     A `Path`, or a string with a folder in it, is the file itself. Any other string is appended
     to the plot's name in ``scanpy.settings.figdir``.
     """
-    figure = first.get_figure()
-    figure = getattr(figure, "figure", figure)
-    assert figure is not None
+    figure: Any = first.figure.figure  # the whole figure, also from a subfigure
     if settings.autosave if save is None else save:
         if isinstance(save, Path) or (isinstance(save, str) and Path(save).name != save):
             path = Path(save)

@@ -57,7 +57,9 @@ def hkc_composition(
     k, numeric = result.tree.n_leaves, values.dtype.kind == "f" or (values.dtype.kind in "iu" and values.nunique() > 50)
     classes = pd.Categorical([] if numeric else values).remove_unused_categories()
     if (m := len(classes.categories)) > MAX_CLUSTERS or not values.notna().any():
-        raise ValueError(f"`.obs[{column!r}]` has {m} categories, and 1 to {MAX_CLUSTERS} can be drawn. Choose another.")
+        raise ValueError(
+            f"`.obs[{column!r}]` has {m} categories, and 1 to {MAX_CLUSTERS} can be drawn. Choose another."
+        )
     width = max(2.5, 0.42 * m)
     if ax is None:
         ax = plt.figure(figsize=(width + 3.8, 0.34 * k + 2), layout="constrained").add_subplot()

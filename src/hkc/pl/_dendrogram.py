@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import textwrap
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -90,7 +90,7 @@ def _mark_split(ax: Axes, x: float, y: float, number: int, result: Result, font:
     badge = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "edgecolor": INK, "linewidth": 0.6}
     ax.text(x, y, str(number), ha="center", va="center", fontsize=0.85 * font, color=INK, bbox=badge, zorder=4)
     if result.support is not None and np.isfinite(support := result.support[number - 1]):
-        beside = {"xytext": (font, 0.2 * font), "textcoords": "offset points", "va": "bottom"}
+        beside: dict[str, Any] = {"xytext": (font, 0.2 * font), "textcoords": "offset points", "va": "bottom"}
         ax.annotate(f"{support:.2f}", (x, y), fontsize=0.85 * font, color="#555555", **beside)
 
 
@@ -104,9 +104,10 @@ def draw_heights(ax: Axes, result: Result, *, sideways: bool = False) -> None:
         top = height[left + right]
         line = [place[left]] * 2 + [place[right]] * 2, [height.get(left, 0), top, top, height.get(right, 0)]
         ax.plot(*line[turn], color=INK, linewidth=1)
-        x, y = (place[left + right], top)[turn]
+        x, y = [place[left + right], top][turn]
         _mark_split(ax, x, y, number, result, _FONT)
-    ax.scatter(*(range(k), [-0.02] * k)[turn], c=result.colours, marker="s", s=90, linewidths=0, zorder=3, clip_on=False)
+    xs, ys = [np.arange(k), np.full(k, -0.02)][turn]
+    ax.scatter(xs, ys, c=result.colours, marker="s", s=90, linewidths=0, zorder=3, clip_on=False)
     ax.grid(False)
     if sideways:
         ax.set(xlim=(1.1, -0.08), ylim=(k - 0.5, -0.5))
@@ -149,7 +150,7 @@ def _draw_levels(ax: Axes | None, result: Result, grid: Array | None, genes: dic
     if ax is None:
         shrink = min(1, 40 / max(width, height))
         ax = plt.figure(figsize=(width * shrink, (height + 0.05) * shrink)).add_axes((0, 0, 1, 1))
-    room = ax.get_window_extent().size / ax.figure.dpi
+    room = np.array(ax.get_window_extent().size) / ax.figure.dpi
     zoom = min(room[0] / width, room[1] / height, 1.5)
     font = _FONT * zoom
 
@@ -164,7 +165,16 @@ def _draw_levels(ax: Axes | None, result: Result, grid: Array | None, genes: dic
         ax.text(x, y + box[1] + 0.04, caption(node), ha="center", va="top", fontsize=font, color=INK)
         if node in genes:
             white = {"facecolor": "white", "linewidth": 0, "pad": 0.5}
-            ax.text(x, y - 0.07, "\n".join(genes[node]), ha="center", va="bottom", fontsize=0.9 * font, style="italic", bbox=white)
+            ax.text(
+                x,
+                y - 0.07,
+                "\n".join(genes[node]),
+                ha="center",
+                va="bottom",
+                fontsize=0.9 * font,
+                style="italic",
+                bbox=white,
+            )
         if (number := tree.split_of.get(node)) is not None:
             bar, (a, b) = y + box[1] + stem, (place[side] * slot for side in tree.splits[number - 1])
             xs, ys = [a, a, b, b, np.nan, x, x], [bar + drop - 0.02, bar, bar, bar + drop - 0.02, np.nan, bar]

@@ -29,7 +29,12 @@ _NO_LEAF = 255
 
 
 def hkc_report(
-    adata: AnnData, path: str | Path = "hkc_report.html", key: str = "hkc", *, title: str = "Tissue regions", n_genes: int = 10
+    adata: AnnData,
+    path: str | Path = "hkc_report.html",
+    key: str = "hkc",
+    *,
+    title: str = "Tissue regions",
+    n_genes: int = 10,
 ) -> Path:
     """Write a page where a click on a branch lights up its spots, and a slider sets the level.
 
@@ -73,7 +78,9 @@ def _nodes(result: Result, n_genes: int) -> list[dict[str, Any]]:
         split, markers = result.tree.split_of.get(node, 0), []
         if result.markers is not None and place:
             table = result.markers
-            table = table[(table["split"] == (place + 1) // 2) & (table["side"] == ("right", "left")[place % 2])].head(n_genes)
+            table = table[(table["split"] == (place + 1) // 2) & (table["side"] == ("right", "left")[place % 2])].head(
+                n_genes
+            )
             folds = [f"{fold:.1f}" if np.isfinite(fold) else "" for fold in table["logfoldchanges"]]
             markers = list(zip(map(str, table["names"]), folds, strict=True))
         support = np.nan if result.support is None or not split else result.support[split - 1]
@@ -109,7 +116,12 @@ def _spots(sections: list[Section], result: Result) -> dict[str, Any]:
         positions.append((section.xy[kept] - origin) * zoom)
         leaves.append(result.leaves[section.rows[kept]])
         box = [*(corner / size.max()), *(section.size * zoom)]
-        panel = {"name": section.name, "count": int(kept.sum()), "box": box, "diameter": section.diameter * zoom / share**0.5}
+        panel = {
+            "name": section.name,
+            "count": int(kept.sum()),
+            "box": box,
+            "diameter": section.diameter * zoom / share**0.5,
+        }
         if section.image is not None:
             left, right, bottom, top = section.image_extent
             panel["imageBox"] = [*(([left, top] - origin) * zoom), (right - left) * zoom, (bottom - top) * zoom]

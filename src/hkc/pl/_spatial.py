@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -83,7 +83,9 @@ def hkc_spatial(
     sections = sections_of(adata, result, spatial_key=spatial_key, image_key=img_res_key if img else None)
     axes = _panels(sections) if ax is None else list(np.ravel(np.array(ax, object)))
     if len(axes) != len(sections):
-        raise ValueError(f"There are {len(sections)} section(s) to draw, and {len(axes)} axes. Pass one a section, or none.")
+        raise ValueError(
+            f"There are {len(sections)} section(s) to draw, and {len(axes)} axes. Pass one a section, or none."
+        )
 
     titles = result.titles
     groups = {name: tuple(leaf for leaf, other in enumerate(titles) if other == name) for name in titles}
@@ -101,7 +103,7 @@ def hkc_spatial(
         shown = {name: colours[group[0]] / 255 for name, group in groups.items() if result.sizes[list(group)].any()}
         dots = [Line2D([], [], linestyle="", marker="o", markersize=8, color=colour) for colour in shown.values()]
         last = axes[-1] if ax is not None else axes[grid_shape(len(axes))[1] - 1]
-        place = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "ncols": -(-len(shown) // 14)}
+        place: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "ncols": -(-len(shown) // 14)}
         last.legend(dots, map(literal, shown), frameon=False, handletextpad=0.1, columnspacing=0.6, **place)
     return finish(axes[0] if len(axes) == 1 else axes, axes[0], "hkc_spatial", show, save)
 

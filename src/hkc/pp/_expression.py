@@ -32,7 +32,9 @@ def tidy(block: Matrix, place: str = "X") -> sparse.csr_matrix:
     else:
         block = sparse.csr_matrix(np.asarray(block, np.float32))
     if not np.isfinite(block.data).all():
-        raise ValueError(f"`{place}` has missing or non-finite values (NaN or inf). Replace them, or remove those spots.")
+        raise ValueError(
+            f"`{place}` has missing or non-finite values (NaN or inf). Replace them, or remove those spots."
+        )
     return block
 
 

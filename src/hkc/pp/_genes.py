@@ -28,7 +28,9 @@ def morans_i(values: sparse.csr_matrix, graph: Graph) -> Array:
     mean, variance = column_moments(values)
     given, received = np.asarray(weights.sum(axis=1)).ravel(), np.asarray(weights.sum(axis=0)).ravel()
     total = given.sum(dtype=np.float64)
-    covariance = neighbour_products(values, weights)[0] - mean * (values.T @ (given + received).astype(float)) + mean**2 * total
+    covariance = (
+        neighbour_products(values, weights)[0] - mean * (values.T @ (given + received).astype(float)) + mean**2 * total
+    )
     return np.divide(covariance, variance * total, out=np.zeros_like(mean), where=variance > 0)
 
 

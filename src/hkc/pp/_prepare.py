@@ -76,7 +76,11 @@ def lay_out(adata: AnnData, rows: Array, recipe: Recipe, *, with_graph: bool = T
         key = f"{key}_connectivities"
     stored = None if key is None else _slots.look_up(adata.obsp, key, "connectivity_key", ".obsp")
     needed = with_graph and stored is None
-    xy = _slots.coordinates(adata, recipe.spatial_key, rows) if needed or _slots.has_coordinates(adata, recipe.spatial_key) else None
+    xy = (
+        _slots.coordinates(adata, recipe.spatial_key, rows)
+        if needed or _slots.has_coordinates(adata, recipe.spatial_key)
+        else None
+    )
 
     if not with_graph:
         return Layout(rows, sections, Graph.empty(len(rows)), xy)
@@ -103,10 +107,14 @@ def source_of(adata: AnnData, rows: Array, recipe: Recipe) -> Expression:
         matrix = _slots.look_up(adata.obsm, recipe.use_rep, "use_rep", ".obsm")
         matrix = matrix.tocsr() if hasattr(matrix, "tocsr") else matrix if is_lazy(matrix) else np.asarray(matrix)
     if len(matrix.shape) != 2 or matrix.shape[1] == 0:
-        raise ValueError(f"`use_rep={recipe.use_rep!r}` must have one row a spot and some columns, got shape {matrix.shape}.")
+        raise ValueError(
+            f"`use_rep={recipe.use_rep!r}` must have one row a spot and some columns, got shape {matrix.shape}."
+        )
     width = matrix.shape[1]
     if recipe.n_pcs is None and width > 5 * MAX_PCS:
-        raise ValueError(f"`use_rep={recipe.use_rep!r}` has {width} columns, and the limit is {5 * MAX_PCS}. Reduce it first.")
+        raise ValueError(
+            f"`use_rep={recipe.use_rep!r}` has {width} columns, and the limit is {5 * MAX_PCS}. Reduce it first."
+        )
     return Expression(matrix, rows, f".obsm[{recipe.use_rep!r}]")
 
 
@@ -120,7 +128,14 @@ def sample_of(source: Expression, layout: Layout, recipe: Recipe, rng: np.random
 
 
 def learn_attributes(
-    adata: AnnData, source: Expression, layout: Layout, sample: Array, recipe: Recipe, allowed: Array, rng: np.random.Generator, counted: Array | None = None
+    adata: AnnData,
+    source: Expression,
+    layout: Layout,
+    sample: Array,
+    recipe: Recipe,
+    allowed: Array,
+    rng: np.random.Generator,
+    counted: Array | None = None,
 ) -> Callable[[sparse.csr_matrix], Array]:
     """The function from a block of `source` to its attributes. `counted` masks the genes in a spot's total."""
     if recipe.use_rep is not None:
@@ -137,7 +152,9 @@ def _leading_columns(n: int, block: sparse.csr_matrix) -> Array:
     return block[:, :n].toarray()
 
 
-def _apply(project: Callable[..., Array], correction: Correction | None, block: sparse.csr_matrix, sections: Array) -> Array:
+def _apply(
+    project: Callable[..., Array], correction: Correction | None, block: sparse.csr_matrix, sections: Array
+) -> Array:
     return project(block) if correction is None else correction(project(block), sections)
 
 
@@ -147,7 +164,9 @@ def apply(source: Expression, project: Callable[..., Array], correction: Correct
     return source.map(partial(_apply, project, correction), width, sections)
 
 
-def make_attributes(adata: AnnData, source: Expression, layout: Layout, recipe: Recipe, allowed: Array, seed: int) -> Attributes:
+def make_attributes(
+    adata: AnnData, source: Expression, layout: Layout, recipe: Recipe, allowed: Array, seed: int
+) -> Attributes:
     """Do what the user has not done yet, and record it in `recipe`."""
     rng = np.random.default_rng([seed, 1])
     sample = sample_of(source, layout, recipe, rng)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -130,7 +131,11 @@ def fit_projection(
 
 
 def _choose_genes(
-    sample: sparse.csr_matrix, logged: Normaliser, totals: Array, space: tuple[Graph, Array | None, Array], recipe: Recipe
+    sample: sparse.csr_matrix,
+    logged: Normaliser,
+    totals: Array,
+    space: tuple[Graph, Array | None, Array],
+    recipe: Recipe,
 ) -> Array:
     graph, xy, sections = space
     candidates, paper = logged.genes, recipe.preset == "paper"
@@ -175,7 +180,7 @@ def _fit_components(
     parts = [np.zeros((len(mean), with_depth))]
     parts += [loadings / (spreads[:1] if recipe.fitted else spreads) for loadings, spreads in found]
     ends = np.cumsum([part.shape[1] for part in parts])
-    views = [[0] * with_depth + list(range(start, stop)) for start, stop in zip(ends, ends[1:], strict=False)]
+    views = [[0] * with_depth + list(range(start, stop)) for start, stop in pairwise(ends)]
     loadings = np.hstack(parts) if ends[-1] else np.zeros((len(mean), 1))
     depth_weight = 1 / depth.std() if with_depth else 0.0
     offset = mean @ loadings

@@ -99,7 +99,11 @@ def sctransform(
     modelled = np.diff(by_gene.indptr) >= MIN_SPOTS
     chosen = top(variances[modelled], np.flatnonzero(modelled), n_top_genes)
     adata = target_of(adata, copy=copy)
-    for name, values in {"residual_variance": variances, "sct_theta": model.theta, "sct_intercept": model.intercept}.items():
+    for name, values in {
+        "residual_variance": variances,
+        "sct_theta": model.theta,
+        "sct_intercept": model.intercept,
+    }.items():
         adata.var[name] = np.where(modelled, values, np.nan)
     adata.var["sct_highly_variable"] = np.isin(np.arange(adata.n_vars), chosen)
     logg.info("    finished", time=start, deep="added `.var['residual_variance']` and the model")
@@ -167,4 +171,6 @@ def _kernel_regression(x: Array, y: Array, at: Array) -> Array:
     grid = np.linspace(x.min(), x.max(), 512)
     squared = ((grid[:, None] - x) / bandwidth) ** 2
     weights = np.exp((squared.min(axis=1, keepdims=True) - squared) / 2)
-    return np.column_stack([np.interp(at, grid, column) for column in (weights @ y / weights.sum(axis=1, keepdims=True)).T])
+    return np.column_stack(
+        [np.interp(at, grid, column) for column in (weights @ y / weights.sum(axis=1, keepdims=True)).T]
+    )

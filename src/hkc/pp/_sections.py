@@ -44,8 +44,11 @@ def fit_correction(attributes: Array, sections: Array, n_sections: int, seed: in
     if len(raw) < _MIN_SPOTS or len(np.unique(sections)) < 2 or not raw.std(axis=0).any():
         return correction
     table = pd.DataFrame({"section": sections.astype(str)})
+    # Harmony only joins sections that share clusters, so they are centred first. It undoes what
+    # centring gets wrong where they hold different regions.
+    start = raw - pd.DataFrame(raw).groupby(sections).transform("mean").to_numpy()
     # One core, because Harmony's sums depend on the number.
-    harmony = run_harmony(raw, table, ["section"], verbose=False, random_state=seed % 2**31, ncores=1)
+    harmony = run_harmony(start, table, ["section"], verbose=False, random_state=seed % 2**31, ncores=1)
     moves = np.asarray(harmony.Z_corr) - raw
     for section in np.unique(sections):
         x, y = raw[sections == section], moves[sections == section]

@@ -87,7 +87,8 @@ def spark(
 def _check_size(n: int) -> None:
     if n > MAX_SPOTS:
         raise ValueError(
-            f"SPARK takes at most {MAX_SPOTS:,} spots, got {n:,}. Use SPARK-X: `hkc.pp.sparkx`, or gene_selection='sparkx'."
+            f"SPARK takes at most {MAX_SPOTS:,} spots, got {n:,}. "
+            "Use SPARK-X: `hkc.pp.sparkx`, or gene_selection='sparkx'."
         )
 
 
@@ -108,7 +109,7 @@ def spark_pvalues(counts: sparse.csr_matrix, xy: Array, totals: Array) -> Array:
 
 
 def _kernels(xy: Array) -> list[Array]:
-    """Lengths are the middle five of ten, evenly spaced in log from half the least distance to twice the largest."""
+    """Lengths are the middle five of ten, log-spaced from half the least distance to twice the largest."""
     pairs = pdist(xy)
     if len(xy) < 3 or not pairs.any():
         raise ValueError("SPARK needs at least three spots with counts, at different positions. Lower its filters.")
@@ -120,7 +121,9 @@ def _kernels(xy: Array) -> list[Array]:
 
     gaussian = [np.exp(-((distances / length) ** 2) / 2) for length in lengths]
     # Products with denormal numbers are very slow.
-    return [np.where(kernel > 1e-30, kernel, 0) for kernel in gaussian] + thread_map(periodic, list(lengths), "SPARK kernels")
+    return [np.where(kernel > 1e-30, kernel, 0) for kernel in gaussian] + thread_map(
+        periodic, list(lengths), "SPARK kernels"
+    )
 
 
 def _fit_null(counts: Array, totals: Array) -> tuple[Array, Array]:

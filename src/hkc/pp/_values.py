@@ -49,7 +49,9 @@ class Values:
             dense = block.toarray() * self.scaling[1] + self.scaling[0]
             block = sparse.csr_matrix(np.where(dense > 1e-4, dense, 0).astype(np.float32))
         if self.linear and block.data.min(initial=0) < 0:
-            raise ValueError("Expected counts, but some values are negative. Pass normalization='none' to use them as they are.")
+            raise ValueError(
+                "Expected counts, but some values are negative. Pass normalization='none' to use them as they are."
+            )
         if self.log_base is not None:
             block.data = np.expm1(np.minimum(block.data * np.log(self.log_base), 40)).astype(np.float32)
         if not self.normalised:
@@ -119,7 +121,9 @@ def typical_total(totals: Array) -> float:
 def require_counts(values: Values, method: str) -> None:
     """Raise unless `values` decodes to counts."""
     if values is not COUNTS and not values.normalised:
-        raise ValueError(f"{method} needs counts, but the values look like {values.description}. Name the `layer` with counts.")
+        raise ValueError(
+            f"{method} needs counts, but the values look like {values.description}. Name the `layer` with counts."
+        )
 
 
 def read_counts(adata: AnnData, layer: str | None, method: str, rows: Array | None = None) -> sparse.csr_matrix:

@@ -67,7 +67,9 @@ def wl_embedding(
     source = source_of(adata, rows, recipe)
     with scanpy_threads(n_jobs):
         layout = lay_out(adata, rows, recipe, with_graph=n_hops > 0)
-        attributes = np.asarray(make_attributes(adata, source, layout, recipe, np.ones(adata.n_vars, bool), seed).values)
+        attributes = np.asarray(
+            make_attributes(adata, source, layout, recipe, np.ones(adata.n_vars, bool), seed).values
+        )
         embedding = np.full((adata.n_obs, attributes.shape[1] * (n_hops + 1)), np.nan, np.float32)
         embedding[rows] = wl.wl_embedding(attributes, layout.graph, n_hops)
     adata = target_of(adata, copy=copy)

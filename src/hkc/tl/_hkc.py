@@ -199,4 +199,6 @@ def result_of(estimator: HKC, rows: Array, n_obs: int) -> _store.Result:
     tree = Dendrogram.from_linkage(estimator.linkage_)
     labels = [str(leaf) for leaf in range(tree.n_leaves)]
     evidence = None if estimator.evidence_ is None else pd.DataFrame(estimator.evidence_)
-    return _store.Result(tree, leaves, confidence, labels, tree_colours(tree), dict(estimator.params_), evidence=evidence)
+    return _store.Result(
+        tree, leaves, confidence, labels, tree_colours(tree), dict(estimator.params_), evidence=evidence
+    )

@@ -81,7 +81,9 @@ def rank_splits(
             if min(map(len, sides)) >= 2:
                 block = values.decode(source.take(np.concatenate(sides)))
                 block = normalise(block, row_totals(block), target) if values.linear else block
-                tables.append(_compare(block, len(sides[0]), adata.var_names.to_numpy(), method, n_genes).assign(split=number))
+                tables.append(
+                    _compare(block, len(sides[0]), adata.var_names.to_numpy(), method, n_genes).assign(split=number)
+                )
     result.markers = pd.concat(tables, ignore_index=True) if tables else None
     adata = target_of(adata, copy=copy)
     _store.write(adata, key, result)

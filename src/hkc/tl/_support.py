@@ -57,20 +57,29 @@ def split_support(
     Adds ``support`` to ``.uns[key]``; read it with :func:`hkc.get.tree`.
     """
     result = _store.read(adata, key)
-    n_resamples, rng = check_integer("n_resamples", n_resamples, 1, 1000), np.random.default_rng(resolve_seed(random_state))
+    n_resamples, rng = (
+        check_integer("n_resamples", n_resamples, 1, 1000),
+        np.random.default_rng(resolve_seed(random_state)),
+    )
     start = logg.info("resampling")
     rows = np.flatnonzero(result.leaves >= 0)
     with scanpy_threads(n_jobs):
         attributes, layout = prepare_again(adata, result, rows, result.params["random_state"])
         pool = layout.graph.sample(_MAX_SPOTS, rng)
-        values, graph, leaves = take_rows(attributes.values, pool), layout.graph.subgraph(pool), result.leaves[rows[pool]]
+        values, graph, leaves = (
+            take_rows(attributes.values, pool),
+            layout.graph.subgraph(pool),
+            result.leaves[rows[pool]],
+        )
 
         def score(child: np.random.Generator) -> Array:
             kept = np.sort(child.choice(len(pool), int(np.ceil(KEPT_SHARE * len(pool))), replace=False))
             k = min(np.count_nonzero(result.sizes), len(kept))
             psi = "auto" if result.params["kernel"] == "fitted" else min(result.params["psi"], len(kept))
             fresh = {"n_clusters": k, "psi": psi, "tau": "auto", "subset_size": "auto", "random_state": child}
-            again = make_estimator(result.params | fresh).fit(values[kept], graph=graph.subgraph(kept), views=attributes.views)
+            again = make_estimator(result.params | fresh).fit(
+                values[kept], graph=graph.subgraph(kept), views=attributes.views
+            )
             return match_splits(result.tree, leaves[kept], Dendrogram.from_linkage(again.linkage_), again.labels_)
 
         result.support = np.mean(thread_map(score, rng.spawn(n_resamples), "resampling"), axis=0)
@@ -90,5 +99,8 @@ def match_splits(tree: Dendrogram, leaves: Array, other: Dendrogram, other_leave
     shared = ours @ table @ theirs.T
     union = (ours @ table.sum(axis=1))[:, None] + theirs @ table.sum(axis=0) - shared
     overlap = shared / np.maximum(union, 1)
-    straight, crossed = np.minimum(overlap[::2, ::2], overlap[1::2, 1::2]), np.minimum(overlap[::2, 1::2], overlap[1::2, ::2])
+    straight, crossed = (
+        np.minimum(overlap[::2, ::2], overlap[1::2, 1::2]),
+        np.minimum(overlap[::2, 1::2], overlap[1::2, ::2]),
+    )
     return np.maximum(straight, crossed).max(axis=1)

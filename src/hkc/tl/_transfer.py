@@ -115,10 +115,16 @@ def transfer(
         strange = limits.exceeded(new, project_new, found.labels, tolerance)
 
     rows = new.layout.rows
-    leaves, confidence, unmatched = np.full(query.n_obs, -1, np.int32), np.zeros(query.n_obs), np.zeros(query.n_obs, bool)
+    leaves, confidence, unmatched = (
+        np.full(query.n_obs, -1, np.int32),
+        np.zeros(query.n_obs),
+        np.zeros(query.n_obs, bool),
+    )
     leaves[rows], confidence[rows], unmatched[rows] = np.where(strange, -1, found.labels), found.confidence, strange
     read_as = {name: getattr(own, name) for name in ("layer", "spatial_key", "library_key", "connectivity_key")}
-    moved = replace(result, leaves=leaves, confidence=confidence, unmatched=unmatched, params=result.params | read_as, parent=None)
+    moved = replace(
+        result, leaves=leaves, confidence=confidence, unmatched=unmatched, params=result.params | read_as, parent=None
+    )
     query = target_of(query, copy=copy)
     _store.clear(query, key)
     _store.write(query, key, moved)
@@ -132,7 +138,9 @@ def _transfer_recipe(recipe: Recipe) -> Recipe:
     """The default preprocessing, whatever found the regions: only their labels matter here."""
     normalization = "none" if recipe.normalization == "none" else "auto"
     n_pcs = recipe.n_pcs if recipe.use_rep else None
-    return replace(recipe, kernel="fitted", preset=None, normalization=normalization, gene_selection="auto", n_pcs=n_pcs)
+    return replace(
+        recipe, kernel="fitted", preset=None, normalization=normalization, gene_selection="auto", n_pcs=n_pcs
+    )
 
 
 @dataclass(frozen=True)
@@ -154,7 +162,9 @@ def _projections(old: _Side, new: _Side, recipe: Recipe, allowed: Array, rng: np
     """For the reference and the query, the functions that lead into one space of attributes."""
     if recipe.use_rep is not None:
         if (width := old.source.matrix.shape[1]) != new.source.matrix.shape[1]:
-            raise ValueError(f"The reference was clustered on {width} columns of {recipe.use_rep!r}, so the query needs the same.")
+            raise ValueError(
+                f"The reference was clustered on {width} columns of {recipe.use_rep!r}, so the query needs the same."
+            )
         project = learn_attributes(old.adata, old.source, old.layout, old.sample, recipe, allowed, rng)
         return project, project
 
@@ -168,7 +178,9 @@ def _projections(old: _Side, new: _Side, recipe: Recipe, allowed: Array, rng: np
             f"reference {list(ours.index[:3])}. Give both the same kind of `var_names`."
         )
     logg.info(f"    matched {n} genes by name")
-    project = learn_attributes(old.adata, old.source, old.layout, old.sample, recipe, shared & allowed, rng, counted=shared)
+    project = learn_attributes(
+        old.adata, old.source, old.layout, old.sample, recipe, shared & allowed, rng, counted=shared
+    )
     assert isinstance(project, Projection)
     normaliser = project.normaliser
     values = judge_values(new.source.take(new.sample), new.adata.var, recipe.normalization)
@@ -179,7 +191,9 @@ def _projections(old: _Side, new: _Side, recipe: Recipe, allowed: Array, rng: np
         )
     counted = np.zeros(new.adata.n_vars)
     counted[column[shared]] = normaliser.counted[shared]
-    return project, replace(project, normaliser=replace(normaliser, values=values, counted=counted, genes=column[normaliser.genes]))
+    return project, replace(
+        project, normaliser=replace(normaliser, values=values, counted=counted, genes=column[normaliser.genes])
+    )
 
 
 def _values(side: _Side, project: Callable[..., Array], nodes: Array) -> sparse.csr_matrix:
@@ -203,14 +217,19 @@ class _Limits:
         members = [labels == leaf if (labels == leaf).any() else labels >= 0 for leaf in range(k)]
         centres = np.vstack([np.asarray(values[rows].mean(axis=0)) for rows in members])
         departures = _departures(values, side.layout.graph.subgraph(side.sample), centres, labels)
-        return cls(centres, np.array([np.quantile(departures[rows], 0.99) for rows in members]).clip(np.quantile(departures, 0.99)))
+        return cls(
+            centres,
+            np.array([np.quantile(departures[rows], 0.99) for rows in members]).clip(np.quantile(departures, 0.99)),
+        )
 
     def exceeded(self, side: _Side, project: Callable[..., Array], labels: Array, tolerance: float) -> Array:
         strange = np.zeros(len(labels), bool)
 
         def judge(tile: Tile) -> None:
             departures = _departures(_values(side, project, tile.nodes), tile.graph, self.centres, labels[tile.nodes])
-            strange[tile.own] = departures[: len(tile.own)] > tolerance * np.maximum(self.limits[labels[tile.own]], 1e-12)
+            strange[tile.own] = departures[: len(tile.own)] > tolerance * np.maximum(
+                self.limits[labels[tile.own]], 1e-12
+            )
 
         thread_map(judge, cut_tiles(side.layout.graph, _DEPARTURE_HOPS + 1), "checking the fit")
         return strange
