@@ -1,0 +1,67 @@
+import os
+from pathlib import Path
+
+import anndata as ad
+import matplotlib.pyplot as plt
+import pytest
+import scanpy as sc
+
+import hkc
+
+plt.switch_backend("agg")
+
+
+@pytest.fixture(autouse=True)
+def _scanpy_settings():
+    """Show no figures, and let a test change Scanpy's settings."""
+    before = {name: getattr(sc.settings, name) for name in ("figdir", "n_jobs", "verbosity")}
+    sc.settings.autoshow = False
+    yield
+    plt.close("all")
+    for name, value in before.items():
+        setattr(sc.settings, name, value)
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = Path(os.environ.get("HKC_DATA", Path(__file__).parents[2] / "shared" / "data")).resolve()
+    if not (folder / "sections").is_dir():
+        pytest.skip(f"no real sections in {folder}; set HKC_DATA")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def section(data):
+    return lambda name: ad.read_h5ad(data / "sections" / f"{name}.h5ad")
+
+
+@pytest.fixture(scope="session")
+def _tissue():
+    return hkc.datasets.simulate(900, 80, effect=0.9)
+
+
+@pytest.fixture(scope="session")
+def _clustered(_tissue):
+    return hkc.tl.hkc(_tissue, 6, copy=True)
+
+
+@pytest.fixture
+def tissue(_tissue):
+    """A small simulated section."""
+    return _tissue.copy()
+
+
+@pytest.fixture
+def clustered(_clustered):
+    """The same, after a default run."""
+    return _clustered.copy()
+
+
+@pytest.fixture
+def log(caplog):
+    """What Scanpy's logger says at verbosity 2."""
+    logger = sc.settings._root_logger
+    sc.settings.verbosity = 2
+    logger.addHandler(caplog.handler)
+    yield caplog
+    logger.removeHandler(caplog.handler)

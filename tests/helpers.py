@@ -1,0 +1,64 @@
+"""Small things that several test modules use."""
+
+from contextlib import contextmanager
+
+import anndata as ad
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.metrics import adjusted_rand_score
+
+import hkc
+
+
+def ari(a, b):
+    return adjusted_rand_score(pd.factorize(pd.Series(a))[0], pd.factorize(pd.Series(b))[0])
+
+
+def regions(adata, k=6, **options):
+    hkc.tl.hkc(adata, k, **options)
+    return adata.obs["hkc"]
+
+
+def published(adata):
+    """The mask of the spots with a published region, and the number of regions."""
+    mask = (adata.obs["region"].notna() & (adata.obs["region"] != "undetermined")).to_numpy()
+    return mask, adata.obs["region"][mask].nunique()
+
+
+def accuracy(adata):
+    mask, _ = published(adata)
+    return ari(adata.obs["region"][mask], adata.obs["hkc"][mask])
+
+
+def fingerprint(adata):
+    values = None if adata.X is None else adata.X if isinstance(adata.X, np.ndarray) else adata.X.data
+    slots = [list(adata.uns), list(adata.obsm), list(adata.obsp), list(adata.layers)]
+    return joblib.hash([values, adata.obs.to_csv(), adata.var.to_csv(), slots])
+
+
+@contextmanager
+def refused(adata, match, error=(ValueError, TypeError, KeyError)):
+    """The block raises a matching error and leaves `adata` as it was."""
+    before = fingerprint(adata)
+    with pytest.raises(error, match=match):
+        yield
+    assert fingerprint(adata) == before
+
+
+def through_disk(adata, folder, kind="h5ad"):
+    path = folder / f"stored.{kind}"
+    with ad.settings.override(allow_write_nullable_strings=True):
+        getattr(adata, f"write_{kind}")(path)
+    return getattr(ad, f"read_{kind}")(path)
+
+
+def two_sections(shift=0.0):
+    """Two halves of one simulated tissue, with the same coordinates and a gene-wise effect on the second."""
+    whole = hkc.datasets.simulate(2400, 80, effect=0.9)
+    a, b = whole[:1200].copy(), whole[1200:].copy()
+    rng = np.random.default_rng(0)
+    kept = rng.binomial(b.X.data.astype(int), np.exp(-shift * rng.random(80))[b.X.indices])
+    b.X.data = kept.astype(np.float32)
+    return a, b

@@ -1,0 +1,101 @@
+from itertools import combinations
+
+import anndata as ad
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import scanpy as sc
+from helpers import regions, two_sections
+from scipy.spatial import cKDTree
+from scipy.spatial.distance import pdist, squareform
+
+import hkc
+from hkc._palette import to_oklab
+from hkc.pl import _spatial
+
+
+@pytest.mark.parametrize("k", [2, 7, 20])
+def test_nothing_overlaps_in_the_dendrogram_and_colours_differ(k, tissue):
+    regions(tissue, k)
+    hkc.tl.rank_splits(tissue)
+    hkc.tl.annotate(tissue, {"0": "a rather long name for $one$ region", "1": "another long name beside it"})
+    ax = hkc.pl.hkc_dendrogram(tissue, n_genes=3)
+    ax.figure.canvas.draw()
+    boxes = [artist.get_window_extent() for artist in (*ax.images, *(text for text in ax.texts if text.get_text()))]
+    assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
+    assert ax.get_aspect() == 1
+    assert pdist(to_oklab(tissue.uns["hkc_colors"])).min() > 0.07
+
+
+def test_siblings_are_closer_in_hue_than_the_two_sides_of_the_root(clustered):
+    _, a, b = to_oklab(clustered.uns["hkc_colors"]).T
+    gaps = squareform(pdist(np.c_[a, b], "cosine"))
+    left, right = hkc.get.tree(clustered)["leaves"].iloc[1:3]
+    x, y = clustered.uns["hkc"]["linkage"][0, :2].astype(int)
+    assert gaps[x, y] < gaps[np.ix_(np.array(left, int), np.array(right, int))].min()
+
+
+def test_a_nodes_map_colours_only_its_spots(clustered):
+    pictures, table = hkc.pl.hkc_dendrogram(clustered).images, hkc.get.tree(clustered)
+    for picture, leaves in zip(pictures, table["leaves"], strict=True):
+        shown = {
+            "#{:02x}{:02x}{:02x}".format(*pixel) for pixel in np.unique(picture.get_array().data.reshape(-1, 4), axis=0)
+        }
+        assert shown & set(clustered.uns["hkc_colors"]) == {clustered.uns["hkc_colors"][int(leaf)] for leaf in leaves}
+
+
+def test_the_line_of_a_split_runs_between_its_sides(clustered):
+    line = np.vstack([path.vertices for path in hkc.pl.hkc_spatial(clustered, split=1).collections[1].get_paths()])
+    side, xy = hkc.tl.cut(clustered, 2, copy=True).obs["hkc_2"], clustered.obsm["spatial"]
+    assert all(np.median(cKDTree(xy[side == s]).query(line)[0]) < 12 for s in "01")
+    with pytest.raises(ValueError, match="1 to 5"):
+        hkc.pl.hkc_spatial(clustered, split=6)
+
+
+def test_histology_lies_under_the_spots_at_its_scale(clustered):
+    clustered.uns["spatial"] = {
+        "slide": {"images": {"lowres": np.ones((40, 50, 3))}, "scalefactors": {"tissue_lowres_scalef": 0.1}}
+    }
+    np.testing.assert_allclose(hkc.pl.hkc_spatial(clustered).images[0].get_extent(), [-5, 495, 395, -5])
+    assert not hkc.pl.hkc_spatial(clustered, img=False).images
+
+
+def test_many_spots_become_one_picture_the_same_way_up(clustered, monkeypatch):
+    monkeypatch.setattr(_spatial, "_MAX_DOTS", 100)
+    ax = hkc.pl.hkc_spatial(clustered)
+    (left, right, bottom, top), picture = ax.images[0].get_extent(), ax.images[0].get_array().data
+    column, row = (
+        ((clustered.obsm["spatial"] - (left, top)) / (right - left, bottom - top) * picture.shape[1::-1]).astype(int).T
+    )
+    shown = ["#{:02x}{:02x}{:02x}".format(*pixel) for pixel in picture[row, column]]
+    assert (shown == clustered.uns["hkc_colors"][clustered.obs["hkc"].cat.codes]).mean() > 0.99
+
+
+def test_each_section_gets_a_panel():
+    adata = ad.concat(dict(zip("ab", two_sections(), strict=True)), label="section")
+    regions(adata, library_key="section", correct_sections=False)
+    assert [ax.get_title() for ax in hkc.pl.hkc_spatial(adata, split=2)] == ["a", "b"]
+    height, width, _ = hkc.pl.hkc_dendrogram(adata).images[0].get_array().shape
+    assert width > 1.9 * height
+    with pytest.raises(ValueError, match="one a section"):
+        hkc.pl.hkc_spatial(adata, ax=plt.gca())
+
+
+def test_composition_shows_the_cross_table(clustered):
+    shown = hkc.pl.hkc_composition(clustered, "cell_type")["table"].images[0].get_array()
+    np.testing.assert_allclose(shown, pd.crosstab(clustered.obs["hkc"], clustered.obs["cell_type"], normalize="index"))
+    assert len(hkc.pl.hkc_composition(clustered, "hkc_confidence")["table"].patches) == 6
+
+
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("hkc_spatial", {}), ("hkc_dendrogram", {}), ("hkc_dendrogram", {"maps": False}), ("hkc_evidence", {})],
+)
+def test_ax_show_and_save_work_as_in_scanpy(name, options, tissue, tmp_path):
+    sc.settings.figdir = tmp_path
+    small, plot, ax = hkc.tl.hkc(tissue[:200], copy=True), getattr(hkc.pl, name), plt.subplots()[1]
+    assert plot(small, ax=ax, show=False, save="_x.png", **options) is ax
+    assert plot(small, show=True, save=tmp_path / "own.pdf", **options) is None
+    assert {file.name for file in tmp_path.iterdir()} == {f"{name}_x.png", "own.pdf"}
