@@ -11,16 +11,15 @@ from .._types import Array
 
 #: Lets sums be reordered and fused, but keeps infinities meaningful.
 FAST = {"reassoc", "contract", "nsz", "arcp", "nnan"}
-compiled = njit(cache=True, nogil=True, fastmath=FAST)
+compiled = njit(cache=True, nogil=True, fastmath=FAST, error_model="numpy")
 
 
 @compiled
 def best_cell(scores: Array, bias: Array, cells: Array, best: Array) -> None:
     """Write the first cell with the highest ``scores + bias``, and that value."""
     n, psi, t = scores.shape
-    index = np.empty(t, np.int32)
+    index, top = np.empty(t, np.int32), np.empty(t, np.float32)
     for i in range(n):
-        top = best[i]
         for j in range(t):
             top[j] = scores[i, 0, j] + bias[0, j]
             index[j] = 0
@@ -31,7 +30,7 @@ def best_cell(scores: Array, bias: Array, cells: Array, best: Array) -> None:
                 index[j] = cell if value > top[j] else index[j]
                 top[j] = max(value, top[j])
         for j in range(t):
-            cells[i, j] = index[j]
+            cells[i, j], best[i, j] = index[j], top[j]
 
 
 @compiled
@@ -124,6 +123,16 @@ def look_up(cells: Array, tables: Array, out: Array) -> None:
             totals = a, b, c, d
             for offset in range(min(4, n_sets - first)):
                 out[i, first + offset] = totals[offset]
+
+
+@njit(cache=True, nogil=True)
+def look_up_one(cells: Array, table: Array, out: Array) -> None:
+    """`look_up` for one set, from its counts. Whole numbers add without waiting for each other."""
+    for i in range(len(cells)):
+        total = 0
+        for j in range(cells.shape[1]):
+            total += table[j, cells[i, j]]
+        out[i] = total
 
 
 @compiled

@@ -13,25 +13,22 @@ def mix_neighbours(indptr: Array, indices: Array, weights: Array, share: float, 
     width = values.shape[1]
     for v in range(len(out)):
         start, stop = indptr[v], indptr[v + 1]
-        degree = np.float32(stop - start)
-        if weighted:
-            degree = weights[start:stop].sum()
-        own = np.float32(1 - share) if stop > start else np.float32(1)
-        row, source = out[v], values[v]
+        degree = np.float32(0 if weighted else stop - start)
+        for edge in range(start, stop if weighted else start):
+            degree += weights[edge]
+        own, w = np.float32(1 - share if stop > start else 1), np.float32(share) / degree
         for c in range(width):
-            row[c] = own * source[c]
+            out[v, c] = own * values[v, c]
         # Three neighbours a pass write the row a third as often.
         while not weighted and start + 3 <= stop:
-            w = np.float32(share) / degree
-            first, second, third = values[indices[start]], values[indices[start + 1]], values[indices[start + 2]]
+            first, second, third = indices[start], indices[start + 1], indices[start + 2]
             for c in range(width):
-                row[c] += w * (first[c] + second[c] + third[c])
+                out[v, c] += w * (values[first, c] + values[second, c] + values[third, c])
             start += 3
         for edge in range(start, stop):
-            w = np.float32(share) / degree * (weights[edge] if weighted else np.float32(1))
-            source = values[indices[edge]]
+            u, weight = indices[edge], w * weights[edge] if weighted else w
             for c in range(width):
-                row[c] += w * source[c]
+                out[v, c] += weight * values[u, c]
 
 
 @compiled

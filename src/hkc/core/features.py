@@ -89,11 +89,14 @@ class PartitionFeatures(Features):
     def __getitem__(self, rows: Array | slice) -> PartitionFeatures:
         return PartitionFeatures(self.cells[rows], self.psi)
 
+    def _counts(self, labels: Array, k: int) -> Array:
+        counts = np.zeros((k, self.cells.shape[1], 2 * self.psi), np.int32)
+        _loops.count_cells(self.cells, labels.astype(np.int32, copy=False), counts)
+        return counts
+
     def sums(self, labels: Array, k: int) -> Array:
         t = self.cells.shape[1]
-        counts = np.zeros((k, t, 2 * self.psi), np.int32)
-        _loops.count_cells(self.cells, labels.astype(np.int32, copy=False), counts)
-        return counts[:, :, : self.psi].reshape(k, t * self.psi) / np.sqrt(t)
+        return self._counts(labels, k)[:, :, : self.psi].reshape(k, t * self.psi) / np.sqrt(t)
 
     def scores(self, means: Array) -> Array:
         k, t = len(means), self.cells.shape[1]
@@ -103,6 +106,12 @@ class PartitionFeatures(Features):
         out = np.empty((len(self), k), np.float32)
         thread_map(lambda rows: _loops.look_up(self.cells[rows], tables, out[rows]), blocks(len(self), _ROWS_PER_BLOCK))
         return out
+
+    def similarity_to(self, members: Array) -> Array:
+        table, shared = self._counts(members.astype(np.int32) - 1, 1)[0], np.empty(len(self))
+        table[:, self.psi :] = 0
+        _loops.look_up_one(self.cells, table, shared)
+        return shared / (len(table) * np.count_nonzero(members))
 
     def loose_scores(self, means: Array) -> Array:
         """Count each point as inside the sphere of its nearest centre."""

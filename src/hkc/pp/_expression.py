@@ -12,6 +12,7 @@ from scipy import sparse
 from .._slots import look_up
 from ..core.parallel import blocks, thread_map
 from ..core.tiles import is_lazy
+from ._loops import column_sums
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -130,7 +131,6 @@ def column_moments(matrix: Matrix) -> tuple[Array, Array]:
     if not sparse.issparse(matrix):
         return matrix.mean(axis=0, dtype=np.float64), matrix.var(axis=0, dtype=np.float64)
     n, width = matrix.shape
-    data = matrix.data.astype(np.float64)
-    mean = np.bincount(matrix.indices, data, width) / n
-    variance = np.bincount(matrix.indices, data**2, width) / n - mean**2
+    mean, square = column_sums(matrix.indices, matrix.data, width).T / n
+    variance = square - mean**2
     return mean, np.where(variance > 1e-10 * mean**2, variance, 0)

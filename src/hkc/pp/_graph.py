@@ -125,8 +125,9 @@ def warn_if_overlaid(graph: Graph, xy: Array, obs: pd.DataFrame, rows: Array) ->
     spots = spots[:: max(1, len(spots) // 3000)]
     if len(spots) < 50:
         return
-    around = (graph.indices[graph.indptr[v] : graph.indptr[v + 1]] for v in spots)
-    nearest = np.array([u[((xy[u] - xy[v]) ** 2).sum(axis=1).argmin()] for v, u in zip(spots, around, strict=True)])
+    # Each row holds a spot's neighbours, the last repeated to fill it.
+    around = graph.indices[np.minimum(graph.indptr[spots, None] + np.arange(24), graph.indptr[spots + 1, None] - 1)]
+    nearest = around[np.arange(len(spots)), ((xy[around] - xy[spots, None]) ** 2).sum(axis=2).argmin(axis=1)]
 
     columns = []
     for name in filter(_SECTION_COLUMN.search, map(str, obs.columns)):

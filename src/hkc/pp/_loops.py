@@ -11,12 +11,30 @@ def multiply(indptr: Array, indices: Array, data: Array, dense: Array) -> Array:
     """A sparse matrix times a dense one."""
     out = np.zeros((len(indptr) - 1, dense.shape[1]), np.float32)
     for i in range(len(out)):
-        row = out[i]
-        for entry in range(indptr[i], indptr[i + 1]):
-            value, source = data[entry], dense[indices[entry]]
-            for c in range(len(row)):
-                row[c] += value * source[c]
+        start, stop = indptr[i], indptr[i + 1]
+        # Four entries a pass write the row a quarter as often.
+        while start + 4 <= stop:
+            a, b, d, e = indices[start], indices[start + 1], indices[start + 2], indices[start + 3]
+            x, y, z, w = data[start], data[start + 1], data[start + 2], data[start + 3]
+            for c in range(out.shape[1]):
+                out[i, c] += x * dense[a, c] + y * dense[b, c] + z * dense[d, c] + w * dense[e, c]
+            start += 4
+        for entry in range(start, stop):
+            a, x = indices[entry], data[entry]
+            for c in range(out.shape[1]):
+                out[i, c] += x * dense[a, c]
     return out
+
+
+@compiled
+def column_sums(indices: Array, data: Array, n_genes: int) -> Array:
+    """For each column, the sum of its values and of their squares."""
+    sums = np.zeros((n_genes, 2))
+    for entry in range(len(data)):
+        value = np.float64(data[entry])
+        sums[indices[entry], 0] += value
+        sums[indices[entry], 1] += value * value
+    return sums
 
 
 @compiled

@@ -12,7 +12,7 @@ from ._loops import multiply
 if TYPE_CHECKING:
     from .._types import Array, Matrix
 
-_ITERATIONS = 6
+_ITERATIONS = 4
 _LANES = 16
 
 

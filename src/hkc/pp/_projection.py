@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
@@ -51,13 +51,16 @@ class Normaliser:
         return self.of_decoded(block, totals), np.log1p(totals)
 
     def of_decoded(self, block: sparse.csr_matrix, totals: Array) -> Matrix:
-        """The values, from a block that is decoded already."""
-        if not np.array_equal(self.genes, np.arange(block.shape[1])):
-            block = block[:, self.genes]
+        """The values, from a block that is decoded already and stays as it is."""
+        block = block.copy() if np.array_equal(self.genes, np.arange(block.shape[1])) else block[:, self.genes]
         if self.noise_model is not None:
             return self.noise_model.residuals(block.toarray(), totals)
         if self.values.linear:
             block = normalise(block, totals, self.target)
+        return self.capped(block)
+
+    def capped(self, block: sparse.csr_matrix) -> sparse.csr_matrix:
+        """Limit each gene to its ceiling, in place."""
         if self.ceiling is not None:
             np.minimum(block.data, self.ceiling[block.indices], out=block.data)
         return block
@@ -122,12 +125,14 @@ def fit_projection(
 
     genes = _choose_genes(sample, Normaliser(values, counted, target, candidates), totals, space, recipe)
     logg.info(f"    kept {len(genes)} of {sample.shape[1]} genes ({recipe.gene_selection})")
-    if sctransform:
-        normaliser = Normaliser(values, counted, target, genes, noise_model=fit_noise_model(sample, rng).of(genes))
-    else:
-        mean, variance = column_moments(Normaliser(values, counted, target, genes).of_decoded(sample.copy(), totals))
-        normaliser = Normaliser(values, counted, target, genes, (mean + CLIP * np.sqrt(variance)).astype(np.float32))
-    return _fit_components(normaliser, normaliser.of_decoded(sample, totals), np.log1p(totals), recipe, rng)
+    model = fit_noise_model(sample, rng).of(genes) if sctransform else None
+    normaliser = Normaliser(values, counted, target, genes, noise_model=model)
+    chosen = normaliser.of_decoded(sample, totals)
+    if not sctransform:
+        mean, variance = column_moments(chosen)
+        normaliser = replace(normaliser, ceiling=(mean + CLIP * np.sqrt(variance)).astype(np.float32))
+        chosen = normaliser.capped(chosen)
+    return _fit_components(normaliser, chosen, np.log1p(totals), recipe, rng)
 
 
 def _choose_genes(
@@ -146,7 +151,7 @@ def _choose_genes(
     if recipe.gene_selection in ("moran", "variance"):
         if len(candidates) <= n:
             return candidates
-        values = logged.of_decoded(sample.copy(), totals)
+        values = logged.of_decoded(sample, totals)
         spatial = recipe.gene_selection == "moran" and graph.has_edges
         return top(morans_i(values, graph) if spatial else column_moments(values)[1], candidates, n)
 

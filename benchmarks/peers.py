@@ -1,0 +1,242 @@
+"""Other tools, each called through its own package as its authors' tutorials do.
+
+A method takes ``(adata, k)``, does the work that needs no seed, and returns a function
+from a seed to labels. With ``k=None`` the Leiden-based ones run once, at their default
+resolution. Imports are local because each tool lives in its own environment.
+"""
+
+import random
+
+import numpy as np
+
+
+def search_resolution(cluster, k, default=1.0):
+    """Bisect on the resolution until `cluster` gives k groups, or the closest seen."""
+    low, high, resolution, best = 0.01, 6.0, default, None
+    for _ in range(12):
+        labels = np.asarray(cluster(resolution))
+        if k is None:
+            return labels
+        excess = len(np.unique(labels)) - k
+        if best is None or abs(excess) < best[0]:
+            best = abs(excess), labels
+        if excess == 0:
+            break
+        low, high = (low, resolution) if excess > 0 else (resolution, high)
+        resolution = np.sqrt(low * high)
+    return best[1]
+
+
+def log_normalise(adata, n_top_genes=2000):
+    import scanpy as sc
+
+    sc.pp.normalize_total(adata)
+    sc.pp.log1p(adata)
+    if adata.n_vars > n_top_genes:
+        sc.pp.highly_variable_genes(adata, n_top_genes=n_top_genes, subset=True)
+
+
+def spatial_graph(adata):
+    import squidpy as sq
+
+    sq.gr.spatial_neighbors_knn(adata, n_neighs=6 if "array_row" in adata.obs else 10)
+
+
+def leiden(adata, k):
+    import scanpy as sc
+
+    log_normalise(adata)
+    sc.pp.pca(adata, n_comps=min(50, adata.n_vars - 1))
+    sc.pp.neighbors(adata)
+
+    def cluster(resolution, seed):
+        sc.tl.leiden(adata, resolution, flavor="igraph", n_iterations=2, random_state=seed)
+        return adata.obs["leiden"]
+
+    return lambda seed: search_resolution(lambda r: cluster(r, seed), k)
+
+
+def spatialleiden(adata, k):
+    """Layer ratio 1.8, as in its tutorial, and its own resolution search."""
+    import scanpy as sc
+    import spatialleiden as sl
+
+    log_normalise(adata, 3000)
+    sc.pp.pca(adata, n_comps=min(30, adata.n_vars - 1))
+    sc.pp.neighbors(adata)
+    spatial_graph(adata)
+    if "array_row" not in adata.obs:
+        adata.obsp["spatial_connectivities"] = sl.distance2connectivity(adata.obsp["spatial_distances"])
+
+    def run(seed):
+        spatial = {"layer_ratio": 1.8, "directed": (False, True), "random_state": seed}
+        sl.search_resolution(adata, k, latent_kwargs={"random_state": seed}, spatial_kwargs=spatial)
+        return adata.obs["spatialleiden"]
+
+    return run
+
+
+def banksy(adata, k):
+    """Domain settings of its paper: lambda 0.2 with 18 neighbours on arrays, else 0.8 with 15."""
+    import scanpy as sc
+    from banksy.embed_banksy import generate_banksy_matrix
+    from banksy.initialize_banksy import initialize_banksy
+    from banksy.main import LeidenPartition
+    from banksy_utils.refine_clusters import refine_once
+    from banksy_utils.umap_pca import pca_umap
+
+    array = "array_row" in adata.obs
+    weight = 0.2 if array else 0.8
+    if adata.n_vars > 2000:
+        logged = adata.copy()
+        log_normalise(logged)
+        sc.pp.normalize_total(adata)
+        adata = adata[:, logged.var_names].copy()
+    else:
+        sc.pp.normalize_total(adata)
+    keys = ("x", "y", "spatial")
+    adata.obs["x"], adata.obs["y"] = adata.obsm["spatial"].T
+    quiet = {"plt_edge_hist": False, "plt_nbr_weights": False, "plt_theta": False}
+    state = initialize_banksy(adata, keys, num_neighbours=18 if array else 15, **quiet)
+    state, _ = generate_banksy_matrix(adata, state, [weight], max_m=1, verbose=False)
+    pca_umap(state, pca_dims=[20], plt_remaining_var=False)
+    reduced = state["scaled_gaussian"][weight]["adata"].obsm["reduced_pc_20"]
+    graph = LeidenPartition(reduced, num_nn=50, shared_nn_max_rank=3, shared_nn_min_shared_nbrs=5)
+
+    tried = [0.6]
+
+    def cluster(resolution, seed):
+        tried.append(resolution)
+        return graph.partition(resolution=resolution, n_iterations=-1, seed=seed)[0].dense
+
+    def run(seed):
+        labels = search_resolution(lambda r: cluster(r, seed), k, default=tried[-1])
+        return labels if k is None else refine_once(adata, list(labels), list(labels), keys)[0]
+
+    return run
+
+
+def cellcharter(adata, k):
+    """scVI (trained once a section), three layers of Delaunay neighbours, its mixture."""
+    import cellcharter as cc
+    import scanpy as sc
+    import scvi
+    import squidpy as sq
+
+    scvi.settings.seed = 0
+    if adata.n_vars > 2000:
+        logged = adata.copy()
+        log_normalise(logged)
+        adata = adata[:, logged.var_names].copy()
+    adata.X = adata.X.toarray()
+    adata.X[adata.X.sum(axis=1) == 0, 0] = 1  # scVI cannot take an empty cell
+    sc.pp.filter_genes(adata, min_counts=1)
+    scvi.model.SCVI.setup_anndata(adata)
+    model = scvi.model.SCVI(adata)
+    model.train(early_stopping=True, enable_progress_bar=False)
+    adata.obsm["X_scVI"] = model.get_latent_representation().astype(np.float32)
+    sq.gr.spatial_neighbors(adata, coord_type="generic", delaunay=True)
+    cc.gr.remove_long_links(adata)
+    cc.gr.aggregate_neighbors(adata, n_layers=3, use_rep="X_scVI")
+
+    def run(seed):
+        trainer = {"accelerator": "cpu", "enable_progress_bar": False}
+        mixture = cc.tl.Cluster(n_clusters=k, random_state=seed, trainer_params=trainer)
+        mixture.fit(adata, use_rep="X_cellcharter")
+        return mixture.predict(adata, use_rep="X_cellcharter")
+
+    return run
+
+
+def spagcn(adata, k):
+    """No histology, p = 0.5, its resolution search, and its refinement on arrays."""
+    import scanpy as sc
+    import SpaGCN as spg
+    import torch
+
+    x, y = adata.obsm["spatial"].T
+    distances = spg.calculate_adj_matrix(x=list(x), y=list(y), histology=False)
+    spg.prefilter_genes(adata, min_cells=3)
+    spg.prefilter_specialgenes(adata)
+    sc.pp.normalize_total(adata)
+    sc.pp.log1p(adata)
+    adata.X = adata.X.toarray()
+    if adata.n_vars < 50:  # its resolution search always asks for 50 components
+        adata = type(adata)(np.pad(adata.X, [(0, 0), (0, 51 - adata.n_vars)]), obs=adata.obs)
+    length = spg.search_l(0.5, distances, start=0.01, end=1000, tol=0.01, max_run=100)
+
+    def run(seed):
+        seeds = {"r_seed": seed, "t_seed": seed, "n_seed": seed}
+        res = spg.search_res(adata, distances, length, k, start=0.7, max_epochs=20, **seeds)
+        for set_seed in (random.seed, torch.manual_seed, np.random.seed):
+            set_seed(seed)
+        model = spg.SpaGCN()
+        model.set_l(length)
+        model.train(adata, distances, res=res, tol=5e-3, lr=0.05, max_epochs=200)
+        labels = model.predict()[0]
+        if "array_row" not in adata.obs:
+            return labels
+        shape = "hexagon" if adata.obs["array_col"].max() > 64 else "square"
+        return spg.refine(list(adata.obs_names), list(labels), distances, shape=shape)
+
+    return run
+
+
+def graphst(adata, k):
+    """600 epochs, R's mclust, and its refinement on Visium, where its tutorial uses it."""
+    from GraphST import GraphST
+    from GraphST.utils import clustering
+
+    visium = "array_col" in adata.obs and adata.obs["array_col"].max() > 64
+
+    def run(seed):
+        model = GraphST.GraphST(adata.copy(), random_seed=seed)
+        model.adj = model.adj.to_sparse()  # the same products, in a time that a CPU can bear
+        fitted = model.train()
+        clustering(fitted, k, radius=50, method="mclust", refinement=visium)
+        return fitted.obs["domain"]
+
+    return run
+
+
+def _niche(adata, **flavour):
+    import squidpy as sq
+
+    before = set(adata.obs)
+    sq.gr.calculate_niche(adata, **flavour)
+    (added,) = set(adata.obs) - before
+    return adata.obs.pop(added)
+
+
+def niche_cellcharter(adata, k):
+    log_normalise(adata)
+    spatial_graph(adata)
+    options = {"flavor": "cellcharter", "distance": 3, "aggregation": "mean", "n_components": k}
+    return lambda seed: _niche(adata, random_state=seed, **options)
+
+
+def niche_utag(adata, k):
+    log_normalise(adata)
+    spatial_graph(adata)
+    return lambda seed: _niche(adata, flavor="utag", n_neighbors=15, resolutions=0.2)
+
+
+def ikpykit(adata, k):
+    from ikpykit.cluster import PSKC
+
+    options = {"n_estimators": 200, "max_samples": 16, "method": "inne", "tau": 0.05, "v": 0.1}
+    return lambda seed: PSKC(random_state=seed, **options).fit(adata.X).labels_
+
+
+#: Method -> the environment that it runs in.
+ENVIRONMENT = {
+    "leiden": "leiden",
+    "spatialleiden": "leiden",
+    "niche_cellcharter": "leiden",
+    "niche_utag": "leiden",
+    "banksy": "banksy",
+    "cellcharter": "cellcharter",
+    "spagcn": "spagcn",
+    "graphst": "graphst",
+    "ikpykit": "ikpykit",
+}

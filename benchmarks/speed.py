@@ -1,0 +1,204 @@
+"""Wall time, peak memory and ARI against the peers: same input, same threads, a process each."""
+
+import argparse
+import gzip
+import subprocess
+import sys
+import time
+
+import anndata as ad
+import harness
+import numpy as np
+import pandas as pd
+import scanpy as sc
+from sklearn.metrics import adjusted_rand_score
+from threadpoolctl import threadpool_limits
+
+import hkc
+from hkc.core.graph import Graph
+from hkc.core.isolation import IsolationKernel
+from hkc.core.parallel import blocks, threads
+
+FOLDER = harness.WORK / "speed"
+METHODS = {
+    "default": "H-KC",
+    "unknown_k": "H-KC, k not given",
+    "leiden": "Leiden",
+    "banksy": "BANKSY",
+    "niche_cellcharter": "Squidpy, cellcharter",
+    "niche_utag": "Squidpy, utag",
+}
+
+
+def simulated(name, *args, **options):
+    if not (path := FOLDER / f"{name}.h5ad").exists():
+        FOLDER.mkdir(parents=True, exist_ok=True)
+        hkc.datasets.simulate(*args, **options).write_h5ad(path)
+    return path
+
+
+def cells(n):
+    return simulated(f"cells_{n}", n, 300)
+
+
+def measure(method, path, warm_up, args):
+    """One row, or None if the method failed or ran out of time. Leiden runs once, at its default resolution."""
+    adata = ad.read_h5ad(path)
+    mask, k = harness.scored(adata)
+    options = {"k": None if method in ("leiden", "banksy") else k, "threads": args.threads, "timeout": args.timeout}
+    warm_up = cells(600) if method in ("banksy", "niche_cellcharter") else warm_up
+    if not (runs := harness.run(method, path, FOLDER / method / path.stem, warm_up=warm_up, **options)):
+        return None
+    parts = [adata.X] if isinstance(adata.X, np.ndarray) else [adata.X.data, adata.X.indices, adata.X.indptr]
+    return {
+        "Seconds": float(runs[0]["wall"]),
+        "GB above the matrix": (runs[0]["peak"] - sum(part.nbytes for part in parts)) / 1e9,
+        "ARI": adjusted_rand_score(adata.obs["region"][mask], runs[0]["labels"][mask]),
+    }
+
+
+def compare(name, inputs, methods, args):
+    """`inputs` maps a title to a file, its warm-up, and a factor on the last time that forecasts the next."""
+    rows, last = [], {}
+    for title, (path, warm_up, growth) in inputs.items():
+        for method in methods:
+            hopeless = last.get(method, 0) * growth > args.timeout
+            row = None if hopeless else measure(method, path, warm_up, args)
+            last[method] = row["Seconds"] if row else args.timeout
+            note = "" if row else " (not run)" if hopeless else f" (no result in {args.timeout} s)"
+            ratio = {"× H-KC's time": row["Seconds"] / last[methods[0]]} if row else {}
+            rows.append({"Input": title, "Method": METHODS.get(method, method) + note, **(row or {}), **ratio})
+            print(rows[-1], flush=True)
+    harness.publish(name, pd.DataFrame(rows).set_index("Input"))
+
+
+def scaling(args):
+    # Above 8,192 cells Scanpy compiles its approximate neighbour search, which the warm-up must cover.
+    inputs = {f"{n:,} cells": (cells(n), cells(8500), 10 * (n == 10**6)) for n in (10**4, 10**5, 10**6)}
+    compare("speed_scaling", inputs, list(METHODS), args)
+
+
+def sections(args):
+    inputs = {name: (harness.section_path(name), cells(600), 0) for name in args.sections}
+    compare("speed_sections", inputs, ["default", "leiden"], args)
+
+
+def visium_hd(args):
+    path = simulated("visium_hd", 600_000, 18_000, lattice="square", mean_counts=100)
+    compare("speed_visium_hd", {"600,000 × 18,000": (path, cells(600), 0)}, ["default"], args)
+
+
+def timed(function):
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
+
+
+def kernel_map(args):
+    points = np.random.default_rng(0).standard_normal((10**6, 120), np.float32)
+    kernel, graph = IsolationKernel(16, 200, spheres=True), Graph.empty(len(points))
+    out = np.empty((4096, 3200), np.float32)
+    with threads(args.threads):
+        kernel.fit({0: points[:10_000]}, graph, np.random.default_rng(0))
+        kernel.transform({0: points[:10]}, Graph.empty(10))
+        ours = timed(lambda: kernel.transform({0: points}, graph))
+    with threadpool_limits(args.threads):
+        bare = timed(
+            lambda: [np.matmul(points[b], kernel.weights, out=out[: b.stop - b.start]) for b in blocks(10**6, 4096)]
+        )
+    return "Kernel map, 10⁶ × 120, ψ = 16, t = 200", ours, "a bare float32 product", bare
+
+
+def pskc(args):
+    paths = []
+    for n in (10**4, 300):
+        adata = ad.read_h5ad(cells(n))
+        hkc.pp.wl_embedding(adata)
+        ad.AnnData(adata.obsm["X_wl"], obs=adata.obs).write_h5ad(path := FOLDER / f"embedding_{n}.h5ad")
+        paths.append(path)
+    ours, peer = ((measure(method, *paths, args) or {"Seconds": np.nan})["Seconds"] for method in ("pskc", "ikpykit"))
+    return "Kernel map and psKC, 10⁴ points", ours, "ikpykit", peer
+
+
+def python(code, args):
+    return subprocess.check_output(
+        [sys.executable, "-c", code], env=harness.thread_environment(args.threads), cwd=harness.HERE
+    )
+
+
+def start_up(args):
+    first = f"import anndata, hkc; hkc.tl.hkc(anndata.read_h5ad({str(harness.section_path('her2_H1'))!r}), 6)"
+    ours, peer = (
+        min(timed(lambda c=code: python(c, args)) for _ in range(2)) for code in (first, "import scanpy, squidpy")
+    )
+    return "A new process's first result on H1", ours, "`import scanpy, squidpy`", peer
+
+
+def graph(args):
+    import squidpy as sq
+
+    from hkc.pp._graph import build_graph
+
+    adata = ad.AnnData(obs=pd.DataFrame(index=np.arange(10**6).astype(str)))
+    adata.obsm["spatial"] = xy = np.random.default_rng(0).random((10**6, 2))
+    with threads(args.threads):
+        ours = timed(lambda: build_graph(xy, np.zeros(len(xy), int)))
+    return (
+        "Spatial graph, 10⁶ cells",
+        ours,
+        "Squidpy's",
+        timed(lambda: sq.gr.spatial_neighbors_knn(adata, n_jobs=args.threads)),
+    )
+
+
+def parts(args):
+    table = pd.DataFrame(
+        [part(args) for part in (kernel_map, pskc, start_up, graph)], columns=["Work", "Seconds", "Peer", "Its seconds"]
+    )
+    harness.publish("speed_parts", table.assign(Ratio=table["Its seconds"] / table["Seconds"]).set_index("Work"))
+
+
+def files(args):
+    """Plots of a million cells, and a dense table of the size of the Slide-seq puck."""
+    adata, rows = ad.read_h5ad(cells(10**6)), {}
+    hkc.tl.hkc(adata, 6, n_jobs=args.threads)
+    for plot, options in ((hkc.pl.hkc_spatial, {"split": 1}), (hkc.pl.hkc_dendrogram, {})):
+        path = FOLDER / f"{plot.__name__}.pdf"
+        seconds = timed(lambda plot=plot, options=options, path=path: plot(adata, show=False, save=path, **options))
+        rows[f"`{plot.__name__}` of 10⁶ cells, to PDF"] = seconds, path.stat().st_size / 1e6, np.nan
+
+    table, places, rng = FOLDER / "puck.txt.gz", FOLDER / "puck.csv", np.random.default_rng(0)
+    beads = [f"bead{i}" for i in range(53_208)]
+    pd.DataFrame({"barcodes": beads, "xcoord": rng.random(len(beads)), "ycoord": rng.random(len(beads))}).to_csv(
+        places, index=False
+    )
+    if not table.exists():
+        with gzip.open(table, "wb", compresslevel=1) as file:
+            file.write("\t".join(["GENE", *beads]).encode())
+            for gene in range(23_264):  # about 450 genes a bead
+                line = np.tile(np.frombuffer(b"\t0", np.uint8), len(beads))
+                line[2 * rng.integers(len(beads), size=1040) + 1] = ord("1")
+                file.write(f"\ngene{gene}".encode() + line.tobytes())
+    start = time.perf_counter()
+    peak = python(
+        f"import hkc, worker; hkc.io.read_slideseq({str(table)!r}, {str(places)!r}); print(worker.peak_memory())", args
+    )
+    rows["`read_slideseq`, 53,208 × 23,264"] = time.perf_counter() - start, table.stat().st_size / 1e6, int(peak) / 1e9
+    harness.publish("speed_files", pd.DataFrame(rows, ["Seconds", "File, MB", "Peak memory, GB"]).T.rename_axis("Work"))
+
+
+def main():
+    tables = {function.__name__: function for function in (scaling, sections, visium_hd, parts, files)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=tables, default=list(tables))
+    parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument("--timeout", type=int, default=300, help="seconds; a peer that would need more is not run")
+    parser.add_argument("--sections", nargs="+", choices=harness.SECTIONS, default=list(harness.SECTIONS))
+    args = parser.parse_args()
+    sc.settings.verbosity = 0
+    for name in args.only:
+        tables[name](args)
+
+
+if __name__ == "__main__":
+    main()
