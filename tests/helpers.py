@@ -12,6 +12,11 @@ from sklearn.metrics import adjusted_rand_score
 import hkc
 
 
+def squidpy():
+    """Squidpy, unless its release does not import beside the installed Scanpy."""
+    return pytest.importorskip("squidpy", exc_type=ImportError)
+
+
 def ari(a, b):
     return adjusted_rand_score(pd.factorize(pd.Series(a))[0], pd.factorize(pd.Series(b))[0])
 

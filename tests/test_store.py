@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scanpy as sc
-import squidpy as sq
-from helpers import ari, refused, regions, through_disk
+from helpers import ari, refused, regions, squidpy, through_disk
 from matplotlib.colors import to_hex
 
 import hkc
@@ -68,15 +67,19 @@ def test_a_newer_format_says_to_upgrade(clustered):
         hkc.pl.hkc_spatial(clustered)
 
 
-def test_scanpy_and_squidpy_show_the_same_tree_and_colours(clustered):
-    linkage, colours = clustered.uns["hkc"]["linkage"].copy(), list(clustered.uns["hkc_colors"])
+def test_scanpy_shows_the_same_tree(clustered):
+    linkage = clustered.uns["hkc"]["linkage"].copy()
     assert [text.get_text() for text in sc.pl.dendrogram(clustered, "hkc", show=False).get_xticklabels()] == list(
         "012345"
     )
     axes = sc.pl.dotplot(clustered, clustered.var_names[:3], "hkc", dendrogram=True, show=False)
     assert len(axes["group_extra_ax"].lines) == 5
     np.testing.assert_array_equal(clustered.uns["dendrogram_hkc"]["linkage"], linkage)
-    ax = sq.pl.spatial_scatter(clustered, color="hkc", shape=None, return_ax=True)
+
+
+def test_squidpy_shows_the_same_colours_the_same_way_up(clustered):
+    colours = list(clustered.uns["hkc_colors"])
+    ax = squidpy().pl.spatial_scatter(clustered, color="hkc", shape=None, return_ax=True)
     ax.figure.canvas.draw()
     assert [to_hex(colour) for colour in ax.collections[0].get_facecolors()] == [
         colours[c] for c in clustered.obs["hkc"].cat.codes
@@ -139,3 +142,17 @@ def test_concatenation(clustered, tissue):
     regions(tissue, 6, random_state=1, n_hops=2)
     with pytest.raises(ValueError, match=r"another run.*library_key"):
         hkc.get.tree(ad.concat([clustered, tissue], uns_merge="first", index_unique="-"))
+
+
+def test_later_tools_keep_the_users_order_of_categories(clustered):
+    clustered.obs["hkc"] = clustered.obs["hkc"].cat.reorder_categories(list("543210"))
+    assert list(worked_on(clustered).obs["hkc"].cat.categories) == list("543210")
+
+
+@pytest.mark.filterwarnings("ignore::anndata.ImplicitModificationWarning")
+def test_a_second_run_on_a_view_clears_the_view_and_not_its_parent(clustered):
+    view = worked_on(clustered)[:600]
+    regions(view, 3)
+    assert not {"hkc_3", "hkc_name", "hkc_name_colors"} & {*view.obs, *view.uns}
+    assert hkc.get.tree(clustered, "hkc_3")["n_obs"].iloc[0] == 900
+    assert "hkc_name" in clustered.obs

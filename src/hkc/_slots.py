@@ -33,15 +33,20 @@ def check_anndata(adata: Any, name: str = "adata") -> None:
         raise ValueError(f"`{name}` has no spots. Check the filtering that came before.")
 
 
+def check_writable(adata: AnnData, *, copy: bool) -> None:
+    """Raise if results could not be stored."""
+    if not copy and adata.isbacked and adata.is_view:
+        raise ValueError("A view of a backed AnnData cannot hold results. Pass `copy=True`, or select with `mask_obs`.")
+
+
 def target_of(adata: AnnData, *, copy: bool) -> AnnData:
     """The object to write to, once the work has succeeded."""
-    if not copy:
-        if adata.isbacked and adata.is_view:
-            raise ValueError(
-                "A view of a backed AnnData cannot hold results. Pass `copy=True`, or select with `mask_obs`."
-            )
-        return adata
-    return adata.to_memory(copy=True) if adata.isbacked else adata.copy()
+    check_writable(adata, copy=copy)
+    if copy:
+        return adata.to_memory(copy=True) if adata.isbacked else adata.copy()
+    if adata.is_view:
+        adata.uns = dict(adata.uns)  # assigning makes a view an object of its own, which deleting does not
+    return adata
 
 
 def look_up(container: Any, key: Any, argument: str, place: str) -> Any:

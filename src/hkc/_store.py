@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 from scanpy import logging as logg
 from scipy.cluster import hierarchy
+from scipy.spatial.distance import squareform
 
 from ._slots import check_anndata
 from .core.dendrogram import Dendrogram
@@ -133,19 +134,29 @@ def forget_scanpy_results(adata: AnnData, key: str) -> None:
 
 def write(adata: AnnData, key: str, result: Result) -> None:
     """Store `result` under `key`."""
-    linkage = result.tree.to_linkage()
-    run = (
-        zlib.crc32(result.leaves.tobytes() + linkage[:, :2].tobytes()) % 2_000_000 if result.run is None else result.run
-    )
-    entry: dict[str, Any] = {
+    if result.run is None:
+        result.run = zlib.crc32(result.leaves.tobytes() + result.tree.to_linkage()[:, :2].tobytes()) % 2_000_000
+    labelled, ids = result.leaves >= 0, result.run * _IDS_PER_RUN + result.leaves
+    adata.obs[key], adata.uns[f"{key}_colors"] = _categorical(result, result.labels)
+    adata.obs[f"{key}_confidence"] = np.where(labelled, result.confidence, np.nan).astype(np.float32)
+    adata.obs[f"{key}_leaf_id"] = np.where(labelled, ids, -1).astype(np.int32)
+    if result.unmatched is not None:
+        adata.obs[f"{key}_unmatched"] = result.unmatched
+    update(adata, key, result)
+    _write_scanpy_dendrogram(adata, key, result)
+
+
+def update(adata: AnnData, key: str, result: Result) -> None:
+    """Store new names, markers or support, and leave the labels as the user has them."""
+    if result.names is not None:
+        adata.obs[f"{key}_name"], adata.uns[f"{key}_name_colors"] = _categorical(result, result.titles)
+    entry = {
         "format_version": FORMAT_VERSION,
         "params": {name: value for name, value in result.params.items() if value is not None},
-        "linkage": linkage,
+        "linkage": result.tree.to_linkage(),
         "labels": _strings(result.labels),
         "colors": _strings(result.colours),
-        "run": run,
-    }
-    optional = {
+        "run": result.run,
         "names": None if result.names is None else _strings(result.names),
         "support": result.support,
         "markers": None if result.markers is None else _columns(result.markers),
@@ -153,17 +164,7 @@ def write(adata: AnnData, key: str, result: Result) -> None:
         "genes": {kind: _strings(names) for kind, names in result.genes.items()} or None,
         "parent": result.parent,
     }
-    entry |= {name: value for name, value in optional.items() if value is not None}
-
-    adata.obs[key], adata.uns[f"{key}_colors"] = _categorical(result, result.labels)
-    adata.obs[f"{key}_confidence"] = np.where(result.leaves >= 0, result.confidence, np.nan).astype(np.float32)
-    adata.obs[f"{key}_leaf_id"] = np.where(result.leaves >= 0, run * _IDS_PER_RUN + result.leaves, -1).astype(np.int32)
-    if result.names is not None:
-        adata.obs[f"{key}_name"], adata.uns[f"{key}_name_colors"] = _categorical(result, result.titles)
-    if result.unmatched is not None:
-        adata.obs[f"{key}_unmatched"] = result.unmatched
-    adata.uns[key] = entry
-    _write_scanpy_dendrogram(adata, key, result)
+    adata.uns[key] = {name: value for name, value in entry.items() if value is not None}
 
 
 def _write_scanpy_dendrogram(adata: AnnData, key: str, result: Result) -> None:
@@ -179,7 +180,7 @@ def _write_scanpy_dendrogram(adata: AnnData, key: str, result: Result) -> None:
         return
     linkage = result.tree.prune(present).to_linkage()
     info = hierarchy.dendrogram(linkage, labels=labels, no_plot=True)
-    cophenetic = hierarchy.distance.squareform(hierarchy.cophenet(linkage))
+    cophenetic = squareform(hierarchy.cophenet(linkage))
     adata.uns[f"dendrogram_{key}"] = {
         "linkage": linkage,
         "groupby": [key],

@@ -57,6 +57,11 @@ def test_a_transposed_table(read):
     check(read("\n".join(map("\t".join, zip(*(line.split("\t") for line in COUNTS.splitlines()), strict=True)))))
 
 
+def test_barcodes_in_another_case_and_a_closing_total(read):
+    with pytest.warns(UserWarning, match="not a gene"):
+        check(read(COUNTS.replace("AAC", "aac") + "Total\t6\t7\t15\n"))
+
+
 def test_unmatched_barcodes_are_counted(read):
     with pytest.warns(UserWarning, match="1 barcode.*no position, and 2 with a position"):
         adata = read(places=PLACES.replace("AAC", "TTT") + "TTA,0,0\n")
@@ -70,13 +75,14 @@ def test_unmatched_barcodes_are_counted(read):
         ({"counts": COUNTS + "Gfap\t1\t2\t"}, "Line 5.*truncated"),
         ({"form": lambda text: gzip.compress(text.encode())[:-12]}, "truncated"),
         ({"counts": ""}, "empty"),
+        ({"counts": COUNTS.replace("Actb", "")}, "where gene names belong"),
         ({"counts": COUNTS.replace("12", "1,234")}, "thousands"),
         ({"counts": COUNTS.replace("12", "many")}, "Line 2.*'many'"),
         ({"counts": COUNTS.replace("CCG", "AAC")}, "twice"),
         ({"places": PLACES + "AAC,9,9\n"}, "two positions"),
         ({"places": PLACES.replace("xcoord", "left")}, "no column 'xcoord'"),
         ({"places": "barcodes,AAC,CCG\nxcoord,1,2\nycoord,3,4\n"}, "transposed"),
-        ({"places": PLACES.lower()}, "No barcode is in both"),
+        ({"places": PLACES.replace("A", "T").replace("G", "A")}, "No barcode is in both"),
         ({"counts": COUNTS.replace("Actb", "Gène"), "form": lambda text: text.encode("cp1252")}, "UTF-8"),
     ],
 )

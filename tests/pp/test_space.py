@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scanpy as sc
-import squidpy as sq
-from helpers import accuracy, ari, refused, regions, two_sections
+from helpers import accuracy, ari, refused, regions, squidpy, two_sections
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
@@ -26,7 +25,7 @@ def graph_of(xy, **options):
 
 def squidpy_graph(xy, **options):
     adata = ad.AnnData(np.zeros((len(xy), 1)), obsm={"spatial": xy})
-    sq.gr.spatial_neighbors(adata, **options)
+    squidpy().gr.spatial_neighbors(adata, **options)
     return adata.obsp["spatial_connectivities"]
 
 
@@ -133,7 +132,7 @@ def test_one_section_sorted_by_cell_type_gets_no_warning(tissue):
 
 
 def test_a_stored_graph_may_be_directed_scaled_and_have_loops(tissue, clustered, log):
-    directed = squidpy_graph(tissue.obsm.pop("spatial"), coord_type="generic", n_neighs=6)
+    directed = graph_of(tissue.obsm.pop("spatial"), directed=True)
     tissue.obsp["spatial_connectivities"] = 0.3 * directed + sparse.identity(900)
     assert regions(tissue).equals(clustered.obs["hkc"])
     assert "using the graph in" in log.text

@@ -220,7 +220,7 @@ class HKC(ClusterMixin, BaseEstimator):
         result = assign(tiling, self._assigner, features.means(cores, k), refine=options.refine)
         restore_empty(result, sample[subset], cores)
         if isinstance(kernel, FittedKernel):
-            features = _coarse_features(levels, kernel, core_rng)[subset]
+            features = _tree_features({h: level[subset] for h, level in levels.items()}, kernel, core_rng)
         dendrogram, order = _build_tree(features.means(cores, k), cores, result.labels, options)
         self.labels_ = np.argsort(order).astype(np.int32)[result.labels]
         self.confidence_, self.mean_maps_, self.n_iter_ = result.confidence, result.means[order], result.n_iter
@@ -246,7 +246,7 @@ def _find_cores(features: Features, points: Array, options: Options, rng: np.ran
     return complete_cores(cores.labels, points, options.n_clusters or 1)
 
 
-def _coarse_features(levels: dict[int, Array], kernel: FittedKernel, rng: np.random.Generator) -> Features:
+def _tree_features(levels: dict[int, Array], kernel: FittedKernel, rng: np.random.Generator) -> Features:
     """Fitted cells part all regions about equally. Their kinship shows in a few, large, random cells."""
     points = {0: levels[max(levels)] @ kernel.bases[0].astype(np.float32)}
     graph = Graph.empty(len(points[0]))

@@ -6,6 +6,7 @@ import warnings
 from typing import TYPE_CHECKING
 
 import anndata as ad
+import scanpy as sc
 
 from ._her2st import read_her2st
 from ._slideseq import read_slideseq
@@ -34,13 +35,7 @@ def read_any(path: Path, *, section: str | None = None, locations: Path | None =
     if (path / "experiment.xenium").is_file():
         return _read_xenium(path)
     if (path / "spatial").is_dir() and (counts := sorted(path.glob("*_feature_bc_matrix.h5"))):
-        import squidpy as sq
-
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Variable names are not unique")
-            adata = sq.read.visium(path, counts_file=counts[0].name)  # "filtered" sorts before "raw"
-        adata.var_names_make_unique()
-        return adata
+        return _read_visium(path, counts[0].name)  # "filtered" sorts before "raw"
     if (path / "obs").is_dir():
         return _stored(ad.read_zarr, path)
     raise ValueError(
@@ -53,6 +48,21 @@ def _stored(reader: Callable[[Path], ad.AnnData], path: Path) -> ad.AnnData:
         return reader(path)
     except Exception as error:  # anndata raises many kinds for a damaged file
         raise ValueError(f"{path} cannot be read as an AnnData, and may be truncated ({error}).") from error
+
+
+def _read_visium(path: Path, counts: str) -> ad.AnnData:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Variable names are not unique")
+        # Scanpy's reader is deprecated, but Squidpy's loses a spot of Space Ranger 2's tables
+        # up to its release 1.7, and 1.8 does not import beside Scanpy 1.13.
+        if hasattr(sc, "read_visium"):
+            adata = sc.read_visium(path, count_file=counts)
+        else:
+            from squidpy.read import visium
+
+            adata = visium(path, counts_file=counts)
+    adata.var_names_make_unique()
+    return adata
 
 
 def _read_xenium(path: Path) -> ad.AnnData:

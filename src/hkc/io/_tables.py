@@ -102,12 +102,27 @@ def unique_rows(table: pd.DataFrame, path: Path) -> pd.DataFrame:
     return table
 
 
+def _check_genes(matrix: sparse.csr_matrix, genes: pd.Index, path: Path) -> tuple[sparse.csr_matrix, pd.Index]:
+    """Refuse what cannot be gene names, and drop a spreadsheet's closing total."""
+    if (genes == "").any() or 2 * genes.nunique() < len(genes) or (genes.str.isdigit().all() and not genes.is_unique):
+        raise ValueError(
+            f"{path} has {list(genes[:4])} where gene names belong. Give it one header and one column of names."
+        )
+    if genes[-1].lower().rstrip("s:") in ("total", "sum", "grand total"):
+        warnings.warn(f"Left out {genes[-1]!r} of {path}, which is not a gene.", stacklevel=4)
+        return matrix[:, :-1], genes[:-1]
+    return matrix, genes
+
+
 def join(counts_path: Path, positions: pd.DataFrame, positions_path: Path) -> AnnData:
     """Read the counts, with spots in rows or in columns, and give each its ``x`` and ``y`` by barcode."""
     matrix, spots, genes = read_matrix(counts_path)
     positions = unique_rows(positions.dropna(subset=["x", "y"]), positions_path)
-    if genes.isin(positions.index).sum() > spots.isin(positions.index).sum():
+    spelling = dict(zip(positions.index.str.upper(), positions.index, strict=True))
+    if genes.str.upper().isin(spelling).sum() > spots.str.upper().isin(spelling).sum():
         matrix, spots, genes = matrix.T.tocsr(), genes, spots
+    spots = pd.Index([name if name in positions.index else spelling.get(name.upper(), name) for name in spots])
+    matrix, genes = _check_genes(matrix, genes, counts_path)
     if not (placed := spots.isin(positions.index)).any():
         raise ValueError(
             f"No barcode is in both files: {counts_path} has rows {list(spots[:2])} and columns {list(genes[:2])}, "

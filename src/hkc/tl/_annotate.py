@@ -47,7 +47,7 @@ def annotate(adata: AnnData, names: Mapping[Any, str], key: str = "hkc", *, copy
             result.names[leaf] = name
     adata = target_of(adata, copy=copy)
     _store.forget_scanpy_results(adata, f"{key}_name")
-    _store.write(adata, key, result)
+    _store.update(adata, key, result)
     return adata if copy else None
 
 

@@ -136,8 +136,7 @@ def hkc(
         arguments["kernel"] = "spheres" if preset == "paper" else "fitted"
     adata, given = _unwrap(adata, arguments)
     _store.check_key(key_added)
-    if not copy:
-        _slots.target_of(adata, copy=False)
+    _slots.check_writable(adata, copy=copy)
     recipe, estimator = Recipe.from_params(arguments), make_estimator(arguments)
     if use_rep is not None and mask_var is not None:
         raise ValueError("`use_rep` skips the choice of genes. Drop it, or `mask_var`.")

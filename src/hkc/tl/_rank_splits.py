@@ -86,7 +86,7 @@ def rank_splits(
                 )
     result.markers = pd.concat(tables, ignore_index=True) if tables else None
     adata = target_of(adata, copy=copy)
-    _store.write(adata, key, result)
+    _store.update(adata, key, result)
     logg.info("    finished", time=start, deep=f"added the markers to `.uns[{key!r}]`")
     return adata if copy else None
 

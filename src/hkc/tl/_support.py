@@ -84,7 +84,7 @@ def split_support(
 
         result.support = np.mean(thread_map(score, rng.spawn(n_resamples), "resampling"), axis=0)
     adata = target_of(adata, copy=copy)
-    _store.write(adata, key, result)
+    _store.update(adata, key, result)
     logg.info("    finished", time=start, deep=f"added the support to `.uns[{key!r}]`")
     return adata if copy else None
 
