@@ -13,6 +13,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import hkc
 from hkc.core import _loops, estimator, tree
+from hkc.core.graph import Graph
 from hkc.pp import _prepare
 
 SEEDS = range(3)
@@ -40,6 +41,10 @@ def flat_likelihood(likelihood, prior, floor):
     likelihood[:] = prior
 
 
+def fitted_features(levels, kernel, rng):
+    return kernel.transform(levels, Graph.empty(len(levels[0])))
+
+
 VARIANTS = {
     "Default": ({}, nullcontext()),
     "Spheres, with the paper's rules throughout": ({"kernel": "spheres"}, nullcontext()),
@@ -50,7 +55,7 @@ VARIANTS = {
     "Cores by K-psKC": ({"core_method": "pskc"}, nullcontext()),
     "Scores not smoothed": ({}, patch.object(estimator, "SCORE_SMOOTHING", 0)),
     "The two largest cores as anchors": ({}, patch.object(tree, "by_best_anchors", tree.by_largest_anchors)),
-    "Tree from the fitted kernel": ({}, patch.object(estimator, "_coarse_features", lambda *_: None)),
+    "Tree from the fitted kernel": ({}, patch.object(estimator, "_tree_features", fitted_features)),
 }
 
 
@@ -69,10 +74,20 @@ def score(adata, seeds, **options):
     return np.mean(scores, axis=0)
 
 
-def root_split(adata):
-    """Whether the first split of the last run follows the top of the simulated tree."""
-    hkc.tl.cut(adata, 2)
-    return adjusted_rand_score(adata.obs["region"].str.split(".").str[0], adata.obs["hkc_2"])
+def first_splits():
+    """How well the first split follows tumour against normal, over six simulated biologies."""
+    table = {}
+    for name in ("Default", "The two largest cores as anchors", "Tree from the fitted kernel"):
+        for title, effect in {"Subtle regions": 0.5, "Distinct regions": 1.5}.items():
+            scores = []
+            for seed in range(6):
+                adata = hkc.datasets.simulate(effect=effect, random_state=seed)
+                with VARIANTS[name][1]:
+                    hkc.tl.hkc(adata, 6)
+                hkc.tl.cut(adata, 2)
+                scores.append(adjusted_rand_score(adata.obs["region"].str.startswith("tumour"), adata.obs["hkc_2"]))
+            table.setdefault(title, {})[name] = np.mean(scores)
+    harness.publish("first_split", pd.DataFrame(table).rename_axis("Variant"))
 
 
 def confidence(sections):
@@ -96,18 +111,20 @@ def main():
     sc.settings.verbosity, sc.settings.n_jobs = 0, 2
     sections = {name: ad.read_h5ad(harness.section_path(name)) for name in harness.SECTIONS}
     simulated = {name: hkc.datasets.simulate(**options) for name, options in SIMULATED.items()}
+    hippocampus = ad.read_h5ad(harness.section_path("verafish_hippocampus"))
+    hkc.tl.hkc(hippocampus)
+    harness.publish_figure("hippocampus", hkc.pl.hkc_dendrogram(hippocampus, show=False).figure)
     harness.publish("confidence", confidence(sections))
+    first_splits()
     table = {}
     for name, (options, change) in VARIANTS.items():
         with change:
             real = np.mean([score(adata, SEEDS, **options) for adata in sections.values()], axis=0)
             made = {scenario: score(adata, [0], **options)[0] for scenario, adata in simulated.items()}
-        root = np.mean([root_split(adata) for adata in simulated.values()])
         table[name] = {
             "ARI": real[0],
             "Purity": real[1],
             "Simulated ARI": np.mean(list(made.values())),
-            "Simulated first split": root,
         }
         if name == "Default":
             harness.publish("simulated", pd.DataFrame({"ARI": made}).rename_axis("Tissue"))

@@ -1,0 +1,28 @@
+"""Sphinx configuration. Building the docs runs the notebooks."""
+
+import os
+import shutil
+from importlib.metadata import version as installed
+from pathlib import Path
+
+HERE = Path(__file__).resolve().parent
+DATA = Path(os.environ.get("HKC_DATA", HERE.parents[1] / "shared" / "data")).resolve()
+os.environ["HKC_DATA"] = str(DATA)
+os.environ.pop("MPLBACKEND", None)
+shutil.copytree(HERE.parent / "tutorials", HERE / "tutorials", dirs_exist_ok=True)
+
+project, author, release = "hkc", "the scanpy-hkc developers", installed("scanpy-hkc")
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+exclude_patterns = ["_build", "results/*.md"]
+html_theme = "furo"
+myst_heading_anchors = 2
+autodoc_typehints = "none"
+napoleon_use_ivar = True
+
+nb_execution_mode = "force"
+nb_execution_in_temp = True
+nb_execution_raise_on_error = True
+nb_execution_timeout = 600
+if not (DATA / "sections").is_dir():
+    print(f"No real sections in {DATA}, so only the quick start is run. Set HKC_DATA to run all notebooks.")
+    nb_execution_excludepatterns = ["her2.ipynb", "slideseq.ipynb", "sections.ipynb"]
