@@ -26,13 +26,14 @@ SECTIONS = {
     "starmap_visual": "Visual",
 }
 
-# Scanpy 1.11 cannot use pynndescent 0.8 on large data; SpaGCN uses `.A`, gone in SciPy 1.14.
+# Scanpy 1.11 cannot use pynndescent 0.8 on large data; SpaGCN uses `.A`, gone in SciPy 1.14,
+# and its Louvain crashes with igraph 1.0.
 REQUIREMENTS = {
     "leiden": "scanpy==1.11.5 squidpy==1.8.2 igraph leidenalg spatialleiden==0.4.0 pynndescent<0.6",
     "banksy": "pybanksy==1.3.5 pynndescent<0.6",
     "cellcharter": "torch==2.13.0 cellcharter==0.3.7 scvi-tools==1.4.2",
     "spagcn": "torch==2.13.0 SpaGCN==1.2.7 scanpy>=1.10 scipy>=1.11,<1.14 pynndescent<0.6 "
-    "setuptools<80 opencv-python-headless",
+    "setuptools<80 opencv-python-headless igraph==0.11.8 python-igraph==0.11.8 louvain==0.8.2",
     "graphst": "torch==2.13.0 GraphST==1.1.1 scanpy pot scikit-misc tqdm rpy2==3.5.17 pynndescent<0.6",
     "ikpykit": "ikpykit==0.4.0 anndata",
 }
