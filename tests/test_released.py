@@ -1,0 +1,107 @@
+"""What earlier releases offered and stored. Add to the files in `data/`; never rewrite them."""
+
+import inspect
+import json
+import operator
+import re
+import shutil
+from pathlib import Path
+
+import anndata as ad
+import pytest
+from helpers import ari, through_disk
+
+import hkc
+from hkc.cli import _parser
+
+DATA = Path(__file__).parent / "data"
+API = json.loads((DATA / "released_api.json").read_text())
+EXPECTED = json.loads((DATA / "study_format_1.json").read_text(encoding="utf-8"))
+
+
+def spelled(function):
+    """The parameters with their defaults: those that may be positional, and the others."""
+    kinds = {False: [], True: []}
+    for parameter in inspect.signature(function).parameters.values():
+        default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
+        kinds[parameter.kind == parameter.KEYWORD_ONLY].append(parameter.name + default)
+    return kinds[False], kinds[True]
+
+
+@pytest.mark.parametrize("name", API["signatures"])
+def test_a_released_signature_has_only_gained_optional_parameters(name):
+    released, (positional, named) = API["signatures"][name], spelled(operator.attrgetter(name)(hkc))
+    n = released.index("*") if "*" in released else len(released)
+    assert positional[:n] == released[:n]
+    assert [parameter for parameter in named if parameter in released] == released[n + 1 :]
+    assert all("=" in parameter for parameter in {*positional, *named} - {*released})
+
+
+def test_all_that_is_documented_is_pinned():
+    documented = re.findall(r":: hkc\.(\S+)", (DATA.parents[1] / "docs" / "api.md").read_text())
+    assert set(documented) <= set(API["signatures"])
+
+
+def test_the_released_flags_are_as_they_were():
+    flags = {" ".join(a.option_strings) or a.dest: f"{a.nargs} {a.default}" for a in _parser()._actions}
+    assert API["flags"].items() <= flags.items()
+
+
+@pytest.fixture(params=["h5ad", "zarr"])
+def stored(request, tmp_path):
+    """Two sections with a graft, a cut, names, markers and support, and a second run without k."""
+    if request.param == "h5ad":
+        return ad.read_h5ad(DATA / "study_format_1.h5ad")
+    shutil.unpack_archive(DATA / "study_format_1.zarr.zip", tmp_path / "study.zarr")
+    return ad.read_zarr(tmp_path / "study.zarr")
+
+
+def test_format_1_gives_its_tables(stored):
+    assert hkc.get.newick(stored) == EXPECTED["newick"]
+    assert hkc.get.newick(stored, "hkc_3") == EXPECTED["cut"]
+    assert hkc.get.tree(stored)["n_obs"].to_dict() == EXPECTED["sizes"]
+    assert hkc.get.split_markers(stored, 4)["names"].tolist() == EXPECTED["markers"]
+    assert hkc.get.evidence(stored, "found")["score"].idxmax() == EXPECTED["found"]
+    assert hkc.metrics.dendrogram_purity(stored.uns["hkc"]["linkage"], stored.obs["hkc"], stored.obs["hkc"]) == 1
+
+
+def test_format_1_is_drawn(stored, tmp_path):
+    assert len(hkc.pl.hkc_dendrogram(stored, n_genes=2).images) == 9
+    assert [ax.get_title() for ax in hkc.pl.hkc_spatial(stored, "hkc_3", split=1)] == ["a", "b"]
+    assert hkc.pl.hkc_composition(stored, "region")["table"].images[0].get_array().shape == (5, 6)
+    assert hkc.pl.hkc_evidence(stored, "found").lines
+    assert "L2/3" in hkc.pl.hkc_report(stored, tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_format_1_is_edited(stored, tmp_path):
+    before = stored.obs["hkc"].copy()
+    hkc.tl.sync(stored)
+    assert hkc.get.newick(through_disk(stored, tmp_path)) == EXPECTED["newick"]
+    hkc.tl.cut(stored, 3, key_added="again")
+    assert stored.obs["again"].tolist() == stored.obs["hkc_3"].tolist()
+    hkc.tl.annotate(stored, {"2": "stroma"})
+    assert {"L2/3", "épithélium", "stroma"} <= set(stored.obs["hkc_name"])
+    hkc.tl.rank_splits(stored, n_genes=3)
+    assert hkc.get.split_markers(stored, 4)["names"].tolist() == EXPECTED["markers"]
+    assert stored.obs["hkc"].tolist() == before.tolist()
+
+
+def test_format_1_is_worked_on_with_its_data(stored):
+    assert ari(hkc.tl.transfer(stored, stored, library_key="section", copy=True).obs["hkc"], stored.obs["hkc"]) > 0.8
+    hkc.tl.split_support(stored, n_resamples=2)
+    assert hkc.get.tree(stored).loc["split 1", "support"] > 0.8
+    hkc.tl.subcluster(stored, "L2/3", 2)
+    assert list(stored.obs["hkc"].cat.categories) == ["0,0", "0,1", "1,0", "1,1", "2", "3"]
+
+
+def test_the_file_written_by_release_0_1_opens_whole():
+    """Never rewrite this file: it stands for what users have stored."""
+    adata = ad.read_h5ad(Path(__file__).parent / "data" / "format_1.h5ad")
+    table = hkc.get.tree(adata)
+    assert table.to_csv(float_format="%.4f") == adata.uns["expected_tree"]
+    assert hkc.get.split_markers(adata, 1)["names"].tolist() == list(adata.uns["expected_markers"])
+    assert hkc.get.evidence(adata).index[0] == 1
+    assert len(hkc.pl.hkc_dendrogram(adata, "hkc_3", n_genes=2).images) == 5
+    assert ari(hkc.tl.transfer(adata, adata, copy=True).obs["hkc"], adata.obs["hkc"]) > 0.8
+    hkc.tl.subcluster(adata, "L2/3", 2)
+    assert len(hkc.get.tree(adata)) == len(table) + 2
