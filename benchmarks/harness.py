@@ -15,15 +15,24 @@ WORK = Path(os.environ.get("HKC_BENCH", HERE / "out"))
 
 #: Labelled section -> platform.
 SECTIONS = {
-    "dlpfc_151673": "DLPFC",
-    "dlpfc_151674": "DLPFC",
+    "dlpfc_151673": "Visium",
+    "dlpfc_151674": "Visium",
+    "pcs_dlpfc_151507": "Visium",
+    "pcs_dlpfc_151669": "Visium",
+    "pcs_breast_block_A": "Visium",
+    "lymph_node_A1_protein": "Protein",
     "her2_A1": "HER2",
     "her2_B1": "HER2",
     "her2_D1": "HER2",
     "her2_H1": "HER2",
-    "osmfish_cortex": "osmFISH",
-    "starmap_mpfc_BZ5": "mPFC",
-    "starmap_visual": "Visual",
+    "heart_4": "Other ST",
+    "mob_rep12": "Other ST",
+    "merfish_hypothalamus_-0.09": "MERFISH",
+    "pcs_merfish_hypothalamus_-0.19": "MERFISH",
+    "baristaseq_1": "Imaged cortex",
+    "osmfish_cortex": "Imaged cortex",
+    "starmap_mpfc_BZ5": "Imaged cortex",
+    "starmap_visual": "Imaged cortex",
 }
 
 # Scanpy 1.11 cannot use pynndescent 0.8 on large data; SpaGCN uses `.A`, gone in SciPy 1.14,

@@ -27,27 +27,55 @@ def search_resolution(cluster, k, default=1.0):
     return best[1]
 
 
+def has_counts(adata):
+    return adata.X is not None and not (adata.X[:200].toarray() % 1).any()
+
+
 def log_normalise(adata, n_top_genes=2000):
     import scanpy as sc
 
-    sc.pp.normalize_total(adata)
-    sc.pp.log1p(adata)
+    if has_counts(adata):
+        sc.pp.normalize_total(adata)
+        sc.pp.log1p(adata)
     if adata.n_vars > n_top_genes:
         sc.pp.highly_variable_genes(adata, n_top_genes=n_top_genes, subset=True)
+
+
+def components(adata, n_comps, n_top_genes=2000):
+    """Principal components in `X_pca`; some sections come as nothing else."""
+    import scanpy as sc
+
+    if adata.X is None:
+        adata.obsm["X_pca"] = adata.obsm["X_pca"][:, :n_comps]
+    else:
+        log_normalise(adata, n_top_genes)
+        sc.pp.pca(adata, n_comps=min(n_comps, adata.n_vars - 1))
+
+
+def components_as_genes(adata):
+    return type(adata)(adata.obsm["X_pca"].astype(np.float32), obs=adata.obs, obsm=dict(adata.obsm))
+
+
+def on_array(adata):
+    """Whether the spots lie on a lattice: nearly all have their nearest neighbour at one distance."""
+    from scipy.spatial import KDTree
+
+    xy = adata.obsm["spatial"]
+    low, high = np.quantile(KDTree(xy).query(xy, [2])[0], [0.1, 0.9])
+    return high < 1.3 * low
 
 
 def spatial_graph(adata):
     import squidpy as sq
 
-    sq.gr.spatial_neighbors_knn(adata, n_neighs=6 if "array_row" in adata.obs else 10)
+    sq.gr.spatial_neighbors_knn(adata, n_neighs=6 if on_array(adata) else 10)
 
 
 def leiden(adata, k):
     import scanpy as sc
 
-    log_normalise(adata)
-    sc.pp.pca(adata, n_comps=min(50, adata.n_vars - 1))
-    sc.pp.neighbors(adata)
+    components(adata, 50)
+    sc.pp.neighbors(adata, use_rep="X_pca")
 
     def cluster(resolution, seed):
         sc.tl.leiden(adata, resolution, flavor="igraph", n_iterations=2, random_state=seed)
@@ -61,17 +89,30 @@ def spatialleiden(adata, k):
     import scanpy as sc
     import spatialleiden as sl
 
-    log_normalise(adata, 3000)
-    sc.pp.pca(adata, n_comps=min(30, adata.n_vars - 1))
-    sc.pp.neighbors(adata)
+    components(adata, 30, 3000)
+    sc.pp.neighbors(adata, use_rep="X_pca")
     spatial_graph(adata)
-    if "array_row" not in adata.obs:
+    if not on_array(adata):
         adata.obsp["spatial_connectivities"] = sl.distance2connectivity(adata.obsp["spatial_distances"])
 
     def run(seed):
         spatial = {"layer_ratio": 1.8, "directed": (False, True), "random_state": seed}
         sl.search_resolution(adata, k, latent_kwargs={"random_state": seed}, spatial_kwargs=spatial)
         return adata.obs["spatialleiden"]
+
+    return run
+
+
+def spatialleiden_tree(adata, k):
+    """What a user would do for a tree without H-KC: 20 regions, joined by Scanpy's dendrogram."""
+    import scanpy as sc
+
+    flat = spatialleiden(adata, max(k, 20))
+
+    def run(seed):
+        adata.obs["flat"] = flat(seed).astype(str).astype("category")
+        tree = sc.tl.dendrogram(adata, "flat", use_rep="X_pca", inplace=False)
+        return {"labels": adata.obs["flat"].cat.codes.to_numpy(), "linkage": tree["linkage"]}
 
     return run
 
@@ -85,14 +126,16 @@ def banksy(adata, k):
     from banksy_utils.refine_clusters import refine_once
     from banksy_utils.umap_pca import pca_umap
 
-    array = "array_row" in adata.obs
+    array = on_array(adata)
     weight = 0.2 if array else 0.8
-    if adata.n_vars > 2000:
+    if adata.X is None:
+        adata = components_as_genes(adata)
+    elif adata.n_vars > 2000:
         logged = adata.copy()
         log_normalise(logged)
         sc.pp.normalize_total(adata)
         adata = adata[:, logged.var_names].copy()
-    else:
+    elif has_counts(adata):
         sc.pp.normalize_total(adata)
     keys = ("x", "y", "spatial")
     adata.obs["x"], adata.obs["y"] = adata.obsm["spatial"].T
@@ -116,25 +159,33 @@ def banksy(adata, k):
     return run
 
 
-def cellcharter(adata, k):
-    """scVI (trained once a section), three layers of Delaunay neighbours, its mixture."""
-    import cellcharter as cc
+def scvi_latent(adata):
     import scanpy as sc
     import scvi
-    import squidpy as sq
 
     scvi.settings.seed = 0
-    if adata.n_vars > 2000:
-        logged = adata.copy()
-        log_normalise(logged)
-        adata = adata[:, logged.var_names].copy()
+    logged = adata.copy()
+    log_normalise(logged)
+    adata = adata[:, logged.var_names].copy()
     adata.X = adata.X.toarray()
     adata.X[adata.X.sum(axis=1) == 0, 0] = 1  # scVI cannot take an empty cell
     sc.pp.filter_genes(adata, min_counts=1)
     scvi.model.SCVI.setup_anndata(adata)
     model = scvi.model.SCVI(adata)
     model.train(early_stopping=True, enable_progress_bar=False)
-    adata.obsm["X_scVI"] = model.get_latent_representation().astype(np.float32)
+    return model.get_latent_representation()
+
+
+def cellcharter(adata, k):
+    """scVI (trained once a section), or ten components where there are no counts; Delaunay layers; its mixture."""
+    import cellcharter as cc
+    import squidpy as sq
+
+    if has_counts(adata):
+        adata.obsm["X_scVI"] = scvi_latent(adata).astype(np.float32)
+    else:
+        components(adata, 10)
+        adata.obsm["X_scVI"] = adata.obsm["X_pca"].astype(np.float32)
     sq.gr.spatial_neighbors(adata, coord_type="generic", delaunay=True)
     cc.gr.remove_long_links(adata)
     cc.gr.aggregate_neighbors(adata, n_layers=3, use_rep="X_scVI")
@@ -150,19 +201,20 @@ def cellcharter(adata, k):
 
 def spagcn(adata, k):
     """No histology, p = 0.5, its resolution search, and its refinement on arrays."""
-    import scanpy as sc
     import SpaGCN as spg
     import torch
 
     x, y = adata.obsm["spatial"].T
     distances = spg.calculate_adj_matrix(x=list(x), y=list(y), histology=False)
-    spg.prefilter_genes(adata, min_cells=3)
-    spg.prefilter_specialgenes(adata)
-    sc.pp.normalize_total(adata)
-    sc.pp.log1p(adata)
-    adata.X = adata.X.toarray()
-    if adata.n_vars < 50:  # its resolution search always asks for 50 components
-        adata = type(adata)(np.pad(adata.X, [(0, 0), (0, 51 - adata.n_vars)]), obs=adata.obs)
+    if adata.X is None:
+        adata = components_as_genes(adata)
+    else:
+        spg.prefilter_genes(adata, min_cells=3)
+        spg.prefilter_specialgenes(adata)
+        log_normalise(adata, np.inf)
+        adata.X = adata.X.toarray()
+    if adata.n_vars <= 50:  # its resolution search always asks for 50 components
+        adata = type(adata)(np.pad(adata.X, [(0, 0), (0, 51 - adata.n_vars)]), obs=adata.obs, obsm=dict(adata.obsm))
     length = spg.search_l(0.5, distances, start=0.01, end=1000, tol=0.01, max_run=100)
 
     def run(seed):
@@ -174,9 +226,9 @@ def spagcn(adata, k):
         model.set_l(length)
         model.train(adata, distances, res=res, tol=5e-3, lr=0.05, max_epochs=200)
         labels = model.predict()[0]
-        if "array_row" not in adata.obs:
+        if not on_array(adata):
             return labels
-        shape = "hexagon" if adata.obs["array_col"].max() > 64 else "square"
+        shape = "hexagon" if adata.n_obs > 1007 else "square"  # an ST array has 1,007 spots
         return spg.refine(list(adata.obs_names), list(labels), distances, shape=shape)
 
     return run
@@ -232,6 +284,7 @@ def ikpykit(adata, k):
 ENVIRONMENT = {
     "leiden": "leiden",
     "spatialleiden": "leiden",
+    "spatialleiden_tree": "leiden",
     "niche_cellcharter": "leiden",
     "niche_utag": "leiden",
     "banksy": "banksy",
