@@ -12,9 +12,11 @@ import scanpy as sc
 from sklearn.metrics import adjusted_rand_score
 
 import hkc
-from hkc.core import _loops, estimator, tree
-from hkc.core.graph import Graph
-from hkc.pp import _prepare
+from hkc.core.expression import attributes
+from hkc.core.kernels import _loops
+from hkc.core.kernels.base import Kernel
+from hkc.core.kernels.fitted import FittedKernel
+from hkc.core.kernels.kinds import KERNELS
 
 SEEDS = range(3)
 SIMULATED = {
@@ -28,21 +30,21 @@ SIMULATED = {
 
 
 def with_views(change):
-    fit = _prepare.fit_projection
+    fit = attributes.fit_projection
 
     def changed(*args):
         projection = fit(*args)
         return replace(projection, views=change(projection.views))
 
-    return patch.object(_prepare, "fit_projection", changed)
+    return patch.object(attributes, "fit_projection", changed)
 
 
 def flat_likelihood(likelihood, prior, floor):
     likelihood[:] = prior
 
 
-def fitted_features(levels, kernel, rng):
-    return kernel.transform(levels, Graph.empty(len(levels[0])))
+def with_rules(**rules):
+    return patch.dict(KERNELS, fitted=replace(KERNELS["fitted"], **rules))
 
 
 VARIANTS = {
@@ -53,9 +55,9 @@ VARIANTS = {
     "No depth attribute": ({}, with_views(lambda views: [view[1:] for view in views])),
     "No sharpening of borders": ({}, patch.object(_loops, "weigh_by_prior", flat_likelihood)),
     "Cores by K-psKC": ({"core_method": "pskc"}, nullcontext()),
-    "Scores not smoothed": ({}, patch.object(estimator, "SCORE_SMOOTHING", 0)),
-    "The two largest cores as anchors": ({}, patch.object(tree, "by_best_anchors", tree.by_largest_anchors)),
-    "Tree from the fitted kernel": ({}, patch.object(estimator, "_tree_features", fitted_features)),
+    "Scores not smoothed": ({}, with_rules(score_smoothing=0)),
+    "The two largest cores as anchors": ({}, with_rules(anchors="largest")),
+    "Tree from the fitted kernel": ({}, patch.object(FittedKernel, "for_tree", Kernel.for_tree)),
 }
 
 

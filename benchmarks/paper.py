@@ -17,10 +17,15 @@ from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
 from sklearn.preprocessing import minmax_scale
 
 import hkc
-from hkc.core.wl import wl_embedding
+from hkc._data.input import Slots, read_input
+from hkc._pipeline.main import lay_out
+from hkc.core.clustering.dendrogram import linkage_splits
+from hkc.core.expression.attributes import make_attributes
+from hkc.core.expression.recipe import Recipe
+from hkc.core.options import Request, resolve_options
+from hkc.core.presets import preset_of
+from hkc.core.space.wl import wl_embedding
 from hkc.metrics import dendrogram_purity
-from hkc.pp import _prepare
-from hkc.pp._recipe import Recipe
 
 PSI = (4, 6, 8, 16, 24, 32, 48)
 TAU = (1e-5, 5e-5, 1e-4, 5e-4, 1e-3, 5e-3, 0.01, 0.05, 0.1)
@@ -61,12 +66,14 @@ def purity(model, truth):
 
 def h1():
     adata = ad.read_h5ad(harness.section_path("her2_H1"))
-    truth, recipe, rows = adata.obs["region"], Recipe(preset="paper", kernel="spheres"), np.arange(adata.n_obs)
-    layout, source = _prepare.lay_out(adata, rows, recipe), _prepare.source_of(adata, rows, recipe)
-    points = _prepare.make_attributes(adata, source, layout, recipe, np.ones(adata.n_vars, bool), 0).values
+    truth, given = adata.obs["region"], read_input(adata, Slots(), np.arange(adata.n_obs))
+    options = resolve_options(Request(kernel="spheres"), adata.n_obs)
+    recipe = Recipe(options.kind.components, preset_of("paper"))
+    layout = lay_out(given, recipe.preset, options)
+    points = make_attributes(given.source, layout, recipe, 0).points.values
 
     def scores(labels, linkage):
-        left = np.isin(labels, hkc.core.dendrogram.linkage_splits(linkage)[0][0])
+        left = np.isin(labels, linkage_splits(linkage)[0][0])
         agreement = (left == truth.isin(CANCER)).mean()
         purity = dendrogram_purity(linkage, labels, truth, classes=CANCER)
         return (

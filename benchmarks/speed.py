@@ -15,9 +15,9 @@ from sklearn.metrics import adjusted_rand_score
 from threadpoolctl import threadpool_limits
 
 import hkc
-from hkc.core.graph import Graph
-from hkc.core.isolation import IsolationKernel
-from hkc.core.parallel import blocks, threads
+from hkc.core.compute.parallel import blocks, threads
+from hkc.core.kernels.isolation import IsolationKernel
+from hkc.core.space.graph import Graph
 
 FOLDER = harness.WORK / "speed"
 METHODS = {
@@ -137,7 +137,7 @@ def start_up(args):
 def graph(args):
     import squidpy as sq
 
-    from hkc.pp._graph import build_graph
+    from hkc.core.space.neighbours import build_graph
 
     adata = ad.AnnData(obs=pd.DataFrame(index=np.arange(10**6).astype(str)))
     adata.obsm["spatial"] = xy = np.random.default_rng(0).random((10**6, 2))

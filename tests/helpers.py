@@ -7,9 +7,13 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.datasets import make_blobs
 from sklearn.metrics import adjusted_rand_score
 
 import hkc
+from hkc.core.kernels.isolation import IsolationKernel
+from hkc.core.space.graph import Graph
+from hkc.core.space.neighbours import build_graph
 
 
 def squidpy():
@@ -67,3 +71,23 @@ def two_sections(shift=0.0):
     kept = rng.binomial(b.X.data.astype(int), np.exp(-shift * rng.random(80))[b.X.indices])
     b.X.data = kept.astype(np.float32)
     return a, b
+
+
+def mapped(seed, psi=8, t=64, spheres=True, n=120):
+    points = make_blobs(n, 3, centers=5, cluster_std=1.5, random_state=seed)[0].astype(np.float32)
+    kernel = IsolationKernel(psi, t, spheres=spheres)
+    kernel.fit({0: points}, Graph.empty(n), np.random.default_rng(seed))
+    return points, kernel, kernel.transform({0: points}, Graph.empty(n))
+
+
+def members(labels):
+    return [np.flatnonzero(labels == c).tolist() for c in range(labels.max() + 1)]
+
+
+def gram(features):
+    matrix = features.to_matrix().toarray()
+    return matrix @ matrix.T
+
+
+def graph_of(xy, **options):
+    return build_graph(xy, np.zeros(len(xy), int), **options).to_matrix()

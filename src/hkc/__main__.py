@@ -1,5 +1,5 @@
 """``python -m hkc``."""
 
-from .cli import main
+from hkc.cli import main
 
 raise SystemExit(main())

@@ -10,7 +10,7 @@ import numpy as np
 if TYPE_CHECKING:
     from collections.abc import Collection
 
-    from ._types import Seed
+    from hkc._types import Seed
 
 MAX_CLUSTERS = 200
 MAX_PSI = 1024

@@ -9,8 +9,8 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from . import __version__
-from ._files import whole_or_nothing
+from hkc import __version__
+from hkc._files import whole_or_nothing
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -102,8 +102,8 @@ def _destinations(args: argparse.Namespace) -> dict[str, Path]:
 def _run(args: argparse.Namespace, paths: dict[str, Path]) -> None:
     import scanpy as sc
 
-    from . import datasets, tl
-    from .io._any import read_any
+    from hkc import datasets, tl
+    from hkc.io._any import read_any
 
     sc.settings.verbosity = 1 if args.quiet else 2
     if args.input is not None:
@@ -137,7 +137,7 @@ def _write(adata: AnnData, key: str, paths: dict[str, Path]) -> None:
     import matplotlib
 
     matplotlib.use("agg")
-    from . import pl
+    from hkc import pl
 
     if "csv" in paths:
         table = adata.obs[[key, f"{key}_confidence"]]

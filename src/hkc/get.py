@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from . import _store
-from ._checks import check_choice, check_integer
+from hkc._checks import check_choice, check_integer
+from hkc._data import store
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -24,7 +24,7 @@ def tree(adata: AnnData, key: str = "hkc") -> pd.DataFrame:
     :func:`hkc.tl.annotate` takes both. The columns are ``parent``, ``side``, ``split``,
     ``leaves``, ``name``, ``n_obs``, ``height`` and ``support``.
     """
-    result = _store.read(adata, key)
+    result = store.read(adata, key)
     splits, sizes = result.tree.split_of, result.sizes
     support = np.full(len(splits), np.nan) if result.support is None else result.support
     rows = {}
@@ -46,7 +46,7 @@ def tree(adata: AnnData, key: str = "hkc") -> pd.DataFrame:
 
 def newick(adata: AnnData, key: str = "hkc") -> str:
     """The tree in Newick's format, with branch lengths, names where given, and any support as node labels."""
-    result = _store.read(adata, key)
+    result = store.read(adata, key)
     dendrogram, titles = result.tree, result.titles
 
     def write(node: tuple[int, ...], above: float | None) -> str:
@@ -76,7 +76,7 @@ def split_markers(adata: AnnData, split: int, key: str = "hkc", *, side: str | N
     side
         Return only this side's genes.
     """
-    result = _store.read(adata, key)
+    result = store.read(adata, key)
     split = check_integer("split", split, 1, len(result.tree.splits))
     check_choice("side", side, (None, "left", "right"))
     if result.markers is None or not (rows := result.markers["split"] == split).any():
@@ -88,7 +88,7 @@ def split_markers(adata: AnnData, split: int, key: str = "hkc", *, side: str | N
 
 def evidence(adata: AnnData, key: str = "hkc") -> pd.DataFrame:
     """For each number of regions tried, the ``information`` that it explains and its ``score``."""
-    table = _store.read(adata, key).evidence
+    table = store.read(adata, key).evidence
     if table is None:
         raise KeyError(f"No numbers of regions were weighed for {key!r}. Run `hkc.tl.hkc` with `n_clusters=None`.")
     return table.set_index("n_clusters")[["information", "score"]]

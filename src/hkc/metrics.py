@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ._checks import check_integer
-from .core.dendrogram import linkage_splits
+from hkc._checks import check_integer
+from hkc.core.clustering.dendrogram import linkage_splits
 
 if TYPE_CHECKING:
     from collections.abc import Iterable
 
     from numpy.typing import ArrayLike
 
-    from ._types import Array, Matrix
+    from hkc._types import Array, Matrix
 
 __all__ = ["dendrogram_purity", "tsc", "tsc_global", "tsc_local"]
 

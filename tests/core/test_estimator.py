@@ -9,10 +9,10 @@ from sklearn.neighbors import kneighbors_graph
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from hkc import HKC
-from hkc.core import tiles
-from hkc.core.cores import CORE_FINDERS
-from hkc.core.dendrogram import Dendrogram
-from hkc.core.options import KERNELS
+from hkc.core.clustering.cores import CORE_FINDERS
+from hkc.core.clustering.dendrogram import Dendrogram
+from hkc.core.kernels.kinds import KERNELS
+from hkc.core.space import tiles
 
 POINTS, TRUTH = make_blobs(400, centers=[(0, 0), (0, 5), (20, 0), (20, 5)], cluster_std=0.5, random_state=0)
 

@@ -5,7 +5,7 @@ from helpers import ari, regions, through_disk
 from scipy import sparse
 
 import hkc
-from hkc.core import tiles
+from hkc.core.space import tiles
 
 da = pytest.importorskip("dask.array")
 distributed = pytest.importorskip("distributed")
@@ -49,7 +49,7 @@ def test_a_cluster_gives_the_regions_found_in_memory(kind, large, cluster, tmp_p
 
 
 def test_a_worker_may_be_lost_midway(large, cluster, tmp_path, monkeypatch):
-    from hkc.core import lazy
+    from hkc.core.compute import lazy
 
     stopped, persist = [], lazy.persist
 

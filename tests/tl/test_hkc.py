@@ -14,7 +14,10 @@ from scipy.cluster import hierarchy
 from threadpoolctl import threadpool_info
 
 import hkc
-from hkc.core import assign, parallel, tiles
+from hkc.core.clustering import assign
+from hkc.core.compute import parallel, progress
+from hkc.core.kernels import fitted
+from hkc.core.space import tiles
 
 
 def test_the_result_is_stored_as_designed(clustered):
@@ -166,7 +169,7 @@ def test_threads_follow_scanpy_and_blas_stays_within_them(tissue, monkeypatch):
 
 
 def test_ctrl_c_in_threaded_work_leaves_the_anndata_unchanged(clustered, monkeypatch):
-    original, calls = hkc.core.fitted.fit_mixtures, []
+    original, calls = fitted.fit_mixtures, []
 
     def interrupt(*args, **options):
         if next(counter) == 0:
@@ -175,7 +178,7 @@ def test_ctrl_c_in_threaded_work_leaves_the_anndata_unchanged(clustered, monkeyp
         return original(*args, **options)
 
     counter = iter(range(1000))
-    monkeypatch.setattr(hkc.core.fitted, "fit_mixtures", interrupt)
+    monkeypatch.setattr(fitted, "fit_mixtures", interrupt)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
     with refused(clustered, None, KeyboardInterrupt):
         regions(clustered, 4, n_jobs=2, n_estimators=1600)
@@ -184,7 +187,7 @@ def test_ctrl_c_in_threaded_work_leaves_the_anndata_unchanged(clustered, monkeyp
 
 
 def test_long_work_shows_progress(tissue, monkeypatch, capsys):
-    monkeypatch.setattr(parallel, "PROGRESS_DELAY", 0)
+    monkeypatch.setattr(progress, "PROGRESS_DELAY", 0)
     regions(tissue)
     hkc.pp.spark(tissue[:200].copy())
     shown = capsys.readouterr().err

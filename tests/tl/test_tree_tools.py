@@ -7,8 +7,8 @@ from scipy import stats
 from scipy.cluster import hierarchy
 
 import hkc
-from hkc.core.dendrogram import Dendrogram
-from hkc.tl._support import match_splits
+from hkc._pipeline.support import match_splits
+from hkc.core.clustering.dendrogram import Dendrogram
 
 
 @pytest.mark.parametrize("k", range(1, 7))

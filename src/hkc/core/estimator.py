@@ -2,37 +2,25 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from . import tree
-from .assign import Assigner, assign, restore_empty, sample_levels
-from .cores import CORE_FINDERS, SELF_COUNTING, Search, complete_cores
-from .features import set_sizes
-from .fitted import FittedKernel, view_bases
-from .gaussian import GaussianKernel
-from .graph import Graph
-from .isolation import IsolationKernel
-from .options import resolve_options
-from .parallel import threads
-from .select import choose_hops, weigh_region_counts
-from .tiles import Tile, is_lazy, make_tiling, take_rows
+from hkc.core.clustering.assign import assign
+from hkc.core.compute.arrays import is_lazy
+from hkc.core.compute.parallel import threads
+from hkc.core.model import fit_model
+from hkc.core.options import Request, resolve_options
+from hkc.core.space.graph import Graph, Points
+from hkc.core.space.tiles import Tile
+from hkc.core.space.tiling import make_tiling
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
-    from .._types import Array, Matrix, Seed
-    from .features import Features, Kernel
-    from .options import Options
-
-#: Kernels are fitted on this many points, or more where many clusters are wanted.
-SAMPLE_SIZE = 12_288
-SCORE_SMOOTHING = 2
-TREE_PSI = 2
+    from hkc._types import Array, Matrix, Seed
 
 
 class HKC(ClusterMixin, BaseEstimator):
@@ -148,10 +136,13 @@ class HKC(ClusterMixin, BaseEstimator):
             describe the points in full. By default the principal components of `X`.
         """
         X, graph = self._checked(X, graph, reset=True)
-        options = resolve_options(self.get_params(), len(graph))
+        request = Request(**{name: value for name, value in self.get_params().items() if name != "n_jobs"})
+        options = resolve_options(request, len(graph))
         with threads(self.n_jobs):
-            self._fit(X, Graph.empty(len(graph)) if options.n_hops == 0 else graph, views, options)
-        self.params_ = {name: value for name, value in asdict(options).items() if value is not None}
+            model = fit_model(Points(X, graph, views), options)
+        self._assigner, self.params_, self.evidence_ = model.assigner, model.params, model.evidence
+        self.labels_, self.confidence_, self.mean_maps_ = model.labels, model.confidence, model.means
+        self.linkage_, self.n_clusters_, self.n_iter_ = model.tree.to_linkage(), model.tree.n_leaves, model.n_iter
         return self
 
     def predict(self, X: Matrix, *, graph: Matrix = None) -> Array:
@@ -165,7 +156,7 @@ class HKC(ClusterMixin, BaseEstimator):
         """The kernel's feature vectors as rows, for :mod:`hkc.metrics`; sparse unless Gaussian."""
         X, graph = self._checked_new(X, graph)
         with threads(self.n_jobs):
-            return self._assigner.map_tile(Tile.whole(graph, self._assigner.depth), X)[0].to_matrix()
+            return self._assigner.map_tile(Tile.whole(graph, self._assigner.depth), X).features.to_matrix()
 
     def _checked_new(self, X: Matrix, graph: Matrix) -> tuple[Matrix, Graph]:
         check_is_fitted(self)
@@ -179,87 +170,3 @@ class HKC(ClusterMixin, BaseEstimator):
         else:
             X = validate_data(self, X, dtype=[np.float64, np.float32], order="C", reset=reset)
         return X, Graph.empty(X.shape[0]) if graph is None else Graph.from_matrix(graph, X.shape[0])
-
-    def _fit(self, X: Matrix, graph: Graph, views: Sequence[Sequence[int]] | None, options: Options) -> None:
-        # One stream a stage, so that resolved parameters passed back in give the same result.
-        sample_rng, count_rng, kernel_rng, core_rng = np.random.default_rng(options.random_state).spawn(4)
-        wanted = max(SAMPLE_SIZE, options.subset_size, min(600 * (options.n_clusters or 0), 50_000))
-        sample = graph.sample(wanted, sample_rng)
-        patches, attributes = graph.subgraph(sample), take_rows(X, sample)
-        origin = attributes.mean(axis=0, dtype=np.float64).astype(attributes.dtype)
-        attributes = (attributes - origin).astype(np.float32)
-
-        fitted = options.kernel == "fitted"
-        counts_itself = options.core_method in SELF_COUNTING
-        weighs = options.n_clusters is None and (not counts_itself or (fitted and options.psi is None))
-        bases = view_bases(attributes, views) if fitted or weighs else []
-        if options.n_hops is None or not graph.has_edges:
-            options.n_hops = choose_hops(attributes, patches, bases)
-        kernel = _make_kernel(options, bases)
-        smoothing = min(options.n_hops, SCORE_SMOOTHING) if fitted else 0
-        self._assigner = Assigner(kernel, origin, normalise=fitted, smoothing=smoothing)
-        tiling = make_tiling(X, graph, self._assigner.depth)
-        levels = sample_levels(tiling, origin, kernel.levels, sample)
-
-        self.evidence_ = None
-        if weighs:
-            probe = FittedKernel(2, 1, n_hops=options.n_hops, bases=bases)
-            self.evidence_ = weigh_region_counts(levels, patches, probe, count_rng)
-            count = int(self.evidence_["n_clusters"][self.evidence_["score"].argmax()])
-            options.n_clusters = None if counts_itself else count
-            options.psi = options.psi or max(count, 2)
-        if isinstance(kernel, FittedKernel):
-            kernel.psi = options.psi = options.psi or max(options.n_clusters or 0, 2)
-        kernel.fit(levels, patches, kernel_rng)
-
-        subset = np.sort(core_rng.permutation(len(sample))[: options.subset_size])
-        features = kernel.transform(levels, patches)[subset]
-        cores = _find_cores(features, np.hstack([level[subset] for level in levels.values()]), options, core_rng)
-        k = options.n_clusters = int(cores.max()) + 1
-
-        result = assign(tiling, self._assigner, features.means(cores, k), refine=options.refine)
-        restore_empty(result, sample[subset], cores)
-        if isinstance(kernel, FittedKernel):
-            features = _tree_features({h: level[subset] for h, level in levels.items()}, kernel, core_rng)
-        dendrogram, order = _build_tree(features.means(cores, k), cores, result.labels, options)
-        self.labels_ = np.argsort(order).astype(np.int32)[result.labels]
-        self.confidence_, self.mean_maps_, self.n_iter_ = result.confidence, result.means[order], result.n_iter
-        self.linkage_, self.n_clusters_ = dendrogram.to_linkage(), k
-
-
-def _make_kernel(options: Options, bases: list[Array]) -> Kernel:
-    psi, t, n_hops = options.psi or 2, options.n_estimators, options.n_hops or 0
-    if options.kernel == "fitted":
-        return FittedKernel(psi, t, n_hops=n_hops, bases=bases)
-    if options.kernel == "gaussian":
-        return GaussianKernel(psi, t, n_hops=n_hops, metric=options.metric)
-    return IsolationKernel(psi, t, spheres=options.kernel == "spheres", n_hops=n_hops, metric=options.metric)
-
-
-def _find_cores(features: Features, points: Array, options: Options, rng: np.random.Generator) -> Array:
-    seed = int(rng.integers(2**31))
-    if options.n_clusters == 1 or len(points) == 1:
-        return np.zeros(len(points), np.int32)
-    search = Search(features, points, options.n_clusters, options.tau, options.rho, seed)
-    cores = CORE_FINDERS[options.core_method](search)
-    options.tau = cores.tau
-    return complete_cores(cores.labels, points, options.n_clusters or 1)
-
-
-def _tree_features(levels: dict[int, Array], kernel: FittedKernel, rng: np.random.Generator) -> Features:
-    """Fitted cells part all regions about equally. Their kinship shows in a few, large, random cells."""
-    points = {0: levels[max(levels)] @ kernel.bases[0].astype(np.float32)}
-    graph = Graph.empty(len(points[0]))
-    coarse = IsolationKernel(min(TREE_PSI, len(graph)), 400, spheres=False)
-    coarse.fit(points, graph, rng)
-    return coarse.transform(points, graph)
-
-
-def _build_tree(means: Array, cores: Array, labels: Array, options: Options) -> tuple[tree.Dendrogram, Array]:
-    k, kernel = len(means), means @ means.T
-    if options.tree_method == "agglomerative":
-        splits = tree.agglomerative(kernel)
-    else:
-        rule = tree.by_best_anchors if options.kernel == "fitted" else tree.by_largest_anchors
-        splits = tree.divisive(kernel, set_sizes(cores, k), rule)
-    return tree.rank_splits(splits, kernel, set_sizes(labels, k))

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import pandas as pd
 import scanpy as sc
 
-from .._checks import check_choice
-from ..io import read_her2st, read_slideseq
-from ._manifest import Manifest
+from hkc._checks import check_choice
+from hkc.datasets._manifest import Manifest
+from hkc.io import read_her2st, read_slideseq
 
 if TYPE_CHECKING:
     from pathlib import Path

@@ -9,10 +9,10 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._checks import check_choice, check_integer, check_number, resolve_seed
+from hkc._checks import check_choice, check_integer, check_number, resolve_seed
 
 if TYPE_CHECKING:
-    from .._types import Array, Seed
+    from hkc._types import Array, Seed
 
 # Each region is a path from the root, so that names sharing a prefix share expression.
 _REGIONS = {

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import anndata as ad
 import scanpy as sc
 
-from ._her2st import read_her2st
-from ._slideseq import read_slideseq
+from hkc.io._her2st import read_her2st
+from hkc.io._slideseq import read_slideseq
 
 if TYPE_CHECKING:
     from collections.abc import Callable

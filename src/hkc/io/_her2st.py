@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from ._tables import join, read_columns
+from hkc.io._tables import join, read_columns
 
 if TYPE_CHECKING:
     from anndata import AnnData

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ._tables import join, read_columns
+from hkc.io._tables import join, read_columns
 
 if TYPE_CHECKING:
     from anndata import AnnData

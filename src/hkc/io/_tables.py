@@ -12,14 +12,14 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from ..core._loops import compiled
-from ._text import Table
+from hkc.core.compute.jit import compiled
+from hkc.io._text import Table
 
 if TYPE_CHECKING:
     from collections.abc import Mapping, Sequence
     from pathlib import Path
 
-    from .._types import Array
+    from hkc._types import Array
 
 _GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 

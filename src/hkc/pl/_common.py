@@ -6,20 +6,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import matplotlib.pyplot as plt
-import numpy as np
-from matplotlib.colors import to_rgba_array
 from scanpy import logging as logg
 from scanpy import settings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from .._store import Result
-    from .._types import Array
+    from hkc._data.result import Result
 
 Save: TypeAlias = bool | str | Path | None
 INK = "#222222"
-FADED = "#e3e3e3"
 
 
 def literal(text: str) -> str:
@@ -31,12 +27,6 @@ def leaf_caption(result: Result, leaf: int, separator: str = ": ") -> str:
     """A leaf's label, and its name if it has one."""
     label, title = result.labels[leaf], result.titles[leaf]
     return literal(label if title == label else f"{label}{separator}{title}")
-
-
-def leaf_colours(result: Result, shown: tuple[int, ...] | None = None) -> Array:
-    """RGBA of each leaf, faded unless it is in `shown`. The last row is for spots with no label."""
-    kept = [colour if shown is None or leaf in shown else FADED for leaf, colour in enumerate(result.colours)]
-    return np.rint(255 * to_rgba_array([*kept, "#f2f2f2"])).astype(np.uint8)
 
 
 def finish(axes: Any, first: Axes, name: str, show: bool | None, save: Save) -> Any:

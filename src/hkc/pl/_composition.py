@@ -8,17 +8,17 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
-from .. import _store
-from .._checks import MAX_CLUSTERS, check_choice
-from .._slots import look_up
-from ._common import finish, leaf_caption, literal
-from ._dendrogram import draw_heights
+from hkc._checks import MAX_CLUSTERS, check_choice
+from hkc._data import store
+from hkc._data.slots import obs_column
+from hkc.pl._common import finish, leaf_caption, literal
+from hkc.pl._dendrogram import draw_heights
 
 if TYPE_CHECKING:
     from anndata import AnnData
     from matplotlib.axes import Axes
 
-    from ._common import Save
+    from hkc.pl._common import Save
 
 
 def hkc_composition(
@@ -52,7 +52,7 @@ def hkc_composition(
     -------
     The axes ``"tree"`` and ``"table"``, unless shown.
     """
-    result, values = _store.read(adata, key), look_up(adata.obs, column, "column", ".obs")
+    result, values = store.read(adata, key), obs_column(adata, column, "column")
     check_choice("normalize", normalize, ("region", "column"))
     k, numeric = result.tree.n_leaves, values.dtype.kind == "f" or (values.dtype.kind in "iu" and values.nunique() > 50)
     classes = pd.Categorical([] if numeric else values).remove_unused_categories()

@@ -9,21 +9,21 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.patches import Rectangle
 
-from .. import _store
-from .._checks import check_integer
-from ._common import INK, finish, leaf_caption, leaf_colours, literal
-from ._tissue import mosaic_grid, paint, sections_of
+from hkc._checks import check_integer
+from hkc._data import store
+from hkc._data.colours import leaf_colours
+from hkc.pl._common import INK, finish, leaf_caption, literal
+from hkc.pl._tissue import mosaic_grid, paint, sections_of
 
 if TYPE_CHECKING:
     from anndata import AnnData
     from matplotlib.axes import Axes
 
-    from .._store import Result
-    from .._types import Array
-    from ..core.dendrogram import Dendrogram
-    from ._common import Save
+    from hkc._data.result import Result
+    from hkc._types import Array
+    from hkc.core.clustering.dendrogram import Dendrogram, Node
+    from hkc.pl._common import Save
 
-Node = tuple[int, ...]
 _FONT = 8.0
 #: Height of a line of text and width of a letter, in inches.
 _LINE, _LETTER = 1.25 * _FONT / 72, 0.64 * _FONT / 72
@@ -55,7 +55,7 @@ def hkc_dendrogram(
     ax, show, save
         As in :func:`hkc_spatial`.
     """
-    result = _store.read(adata, key)
+    result = store.read(adata, key)
     genes = _top_genes(result, check_integer("n_genes", n_genes, 0, 20))
     if maps or n_genes:
         pixels = 400 if result.tree.n_leaves <= 10 else 220

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 
 import matplotlib.pyplot as plt
 
-from ..get import evidence
-from ._common import INK, finish
+from hkc.get import evidence
+from hkc.pl._common import INK, finish
 
 if TYPE_CHECKING:
     from anndata import AnnData
     from matplotlib.axes import Axes
 
-    from ._common import Save
+    from hkc.pl._common import Save
 
 
 def hkc_evidence(

@@ -13,16 +13,16 @@ import numpy as np
 from matplotlib.colors import to_hex
 from matplotlib.image import imsave
 
-from .. import _store
-from .._checks import check_integer
-from .._files import whole_or_nothing
-from ._tissue import Section, mosaic, sections_of
+from hkc._checks import check_integer
+from hkc._data import store
+from hkc._files import whole_or_nothing
+from hkc.pl._tissue import Section, mosaic, sections_of
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
-    from .._store import Result
-    from .._types import Array
+    from hkc._data.result import Result
+    from hkc._types import Array
 
 MAX_SPOTS = 300_000
 _NO_LEAF = 255
@@ -59,7 +59,7 @@ def hkc_report(
     -------
     The path.
     """
-    result = _store.read(adata, key)
+    result = store.read(adata, key)
     nodes = _nodes(result, check_integer("n_genes", n_genes, 1))
     data = {"title": str(title), "nodes": nodes, **_spots(sections_of(adata, result, image_key="hires"), result)}
     assets = files(__package__) / "report"

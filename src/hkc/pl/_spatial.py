@@ -10,10 +10,11 @@ from matplotlib.collections import EllipseCollection
 from matplotlib.lines import Line2D
 from scipy.ndimage import distance_transform_edt, gaussian_filter
 
-from .. import _store
-from .._checks import check_integer, check_number
-from ._common import INK, finish, leaf_colours, literal
-from ._tissue import Section, grid_shape, paint, sections_of
+from hkc._checks import check_integer, check_number
+from hkc._data import store
+from hkc._data.colours import leaf_colours
+from hkc.pl._common import INK, finish, literal
+from hkc.pl._tissue import Section, grid_shape, paint, sections_of
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -21,9 +22,9 @@ if TYPE_CHECKING:
     from anndata import AnnData
     from matplotlib.axes import Axes
 
-    from .._types import Array
-    from ..core.dendrogram import Split
-    from ._common import Save
+    from hkc._types import Array
+    from hkc.core.clustering.dendrogram import Split
+    from hkc.pl._common import Save
 
 #: Above the first, dots are saved as pixels; above the second, they are smaller than pixels.
 _MAX_VECTOR_SPOTS, _MAX_DOTS = 6000, 60_000
@@ -77,7 +78,7 @@ def hkc_spatial(
         As in Scanpy, True or a suffix for a file in ``scanpy.settings.figdir``. A `Path`, or a
         string with a folder in it, is taken as the file itself.
     """
-    result = _store.read(adata, key)
+    result = store.read(adata, key)
     sides = None if split is None else result.tree.splits[check_integer("split", split, 1, len(result.tree.splits)) - 1]
     check_number("size", size, 0, np.inf)
     sections = sections_of(adata, result, spatial_key=spatial_key, image_key=img_res_key if img else None)

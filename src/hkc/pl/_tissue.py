@@ -4,20 +4,21 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.spatial import cKDTree
 
-from .. import _slots
+from hkc._data.images import Image, image_of
+from hkc._data.slots import coordinates, obs_column, outside_tissue, sections_by
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
     from anndata import AnnData
 
-    from .._store import Result
-    from .._types import Array
+    from hkc._data.result import Result
+    from hkc._types import Array
 
 Extent = tuple[float, float, float, float]
 
@@ -92,27 +93,22 @@ def sections_of(
     library_key = result.params.get("library_key")
     if not len(labelled := np.flatnonzero(result.leaves >= 0)):
         raise ValueError("No spot has a label, so there is nothing to draw.")
-    _slots.coordinates(adata, spatial_key, labelled)
+    coordinates(adata, spatial_key, labelled)
     # Left-out spots are drawn pale where they can be placed.
-    placed = np.isfinite(_slots.coordinates(adata, spatial_key, np.arange(adata.n_obs), finite=False)).all(axis=1)
-    if library_key in adata.obs:
-        placed &= adata.obs[library_key].notna().to_numpy()
-    rows = np.flatnonzero(placed & ~_slots.outside_tissue(adata) | (result.leaves >= 0))
-    xy, names = _slots.coordinates(adata, spatial_key, rows)[:, :2], _slots.sections(adata, library_key, rows)
-    libraries = adata.uns.get("spatial", {}) if image_key is not None and spatial_key == "spatial" else {}
+    placed = np.isfinite(coordinates(adata, spatial_key, np.arange(adata.n_obs), finite=False)).all(axis=1)
+    if library_key is not None:
+        placed &= obs_column(adata, library_key, "library_key").notna().to_numpy()
+    rows = np.flatnonzero(placed & ~outside_tissue(adata) | (result.leaves >= 0))
+    xy, names = coordinates(adata, spatial_key, rows)[:, :2], sections_by(adata, library_key, rows)
     sections = []
     for code, name in enumerate(map(str, names.categories)):
-        library = next(iter(libraries.values())) if library_key is None and len(libraries) == 1 else libraries.get(name)
-        sections.append(Section(name, rows[names.codes == code], xy[names.codes == code], *_image(library, image_key)))
+        image = (
+            image_of(adata, name if library_key else None, image_key)
+            if image_key and spatial_key == "spatial"
+            else Image()
+        )
+        sections.append(Section(name, rows[names.codes == code], xy[names.codes == code], *image))
     return sections
-
-
-def _image(library: Any, wanted: str | None) -> tuple[Array | None, float]:
-    images = library.get("images", {}) if hasattr(library, "get") else {}
-    for name in (wanted, "hires", "lowres"):
-        if name in images and (scale := library.get("scalefactors", {}).get(f"tissue_{name}_scalef")):
-            return np.asarray(images[name]), float(scale)
-    return None, 1.0
 
 
 def grid_shape(n: int) -> tuple[int, int]:

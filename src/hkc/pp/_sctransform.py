@@ -2,51 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scanpy import logging as logg
-from scipy.special import gammaln
-from scipy.stats import gaussian_kde
 
-from .._checks import check_integer, resolve_seed
-from .._settings import scanpy_threads
-from .._slots import check_anndata, target_of
-from ..core.parallel import blocks, thread_map
-from ._expression import column_moments, row_totals
-from ._genes import top
-from ._values import read_counts
+from hkc._checks import check_integer, resolve_seed
+from hkc._data.expression import expression_of
+from hkc._data.settings import scanpy_threads
+from hkc._data.slots import check_anndata, write_slot
+from hkc.core.expression.genes import top
+from hkc.core.expression.sctransform import MIN_MODELLED_SPOTS, fit_noise_model, residual_variances
+from hkc.core.expression.values import read_counts
 
 if TYPE_CHECKING:
     from anndata import AnnData
-    from scipy import sparse
 
-    from .._types import Array, Seed
-
-MIN_SPOTS = 5
-_FIT_GENES = _FIT_SPOTS = 2000
-_VALUES_PER_BLOCK = 500_000
-
-
-@dataclass(frozen=True)
-class NoiseModel:
-    """Counts are negative binomial with mean ``total * exp(intercept)`` and dispersion `theta`."""
-
-    theta: Array
-    intercept: Array
-    min_variance: float
-    clip: float
-
-    def of(self, genes: Array | slice) -> NoiseModel:
-        """The model of some of the genes."""
-        return replace(self, theta=self.theta[genes], intercept=self.intercept[genes])
-
-    def residuals(self, counts: Array, totals: Array) -> Array:
-        """Clipped Pearson residuals of a dense block."""
-        mean = np.outer(totals, np.exp(self.intercept)).astype(np.float32)
-        variance = np.maximum(mean + mean**2 / self.theta.astype(np.float32), np.float32(self.min_variance))
-        return np.clip((counts - mean) / np.sqrt(variance), -self.clip, self.clip)
+    from hkc._types import Seed
 
 
 def sctransform(
@@ -86,91 +58,16 @@ def sctransform(
     check_anndata(adata)
     n_top_genes, seed = check_integer("n_top_genes", n_top_genes, 1), resolve_seed(random_state)
     start = logg.info("running SCTransform v2")
-    counts = read_counts(adata, layer, "SCTransform")
+    counts = read_counts(expression_of(adata, layer), "SCTransform")
     with scanpy_threads(n_jobs):
         model = fit_noise_model(counts, np.random.default_rng(seed))
-        totals, by_gene = row_totals(counts), counts.tocsc()
-
-        def variance(genes: slice) -> Array:
-            return model.of(genes).residuals(by_gene[:, genes].toarray(), totals).var(axis=0, ddof=1, dtype=np.float64)
-
-        parts = blocks(adata.n_vars, _VALUES_PER_BLOCK // adata.n_obs)
-        variances = np.concatenate(thread_map(variance, parts, "residuals"))
-    modelled = np.diff(by_gene.indptr) >= MIN_SPOTS
+        variances = residual_variances(counts, model)
+    modelled = counts.getnnz(axis=0) >= MIN_MODELLED_SPOTS
     chosen = top(variances[modelled], np.flatnonzero(modelled), n_top_genes)
-    adata = target_of(adata, copy=copy)
-    for name, values in {
-        "residual_variance": variances,
-        "sct_theta": model.theta,
-        "sct_intercept": model.intercept,
-    }.items():
-        adata.var[name] = np.where(modelled, values, np.nan)
-    adata.var["sct_highly_variable"] = np.isin(np.arange(adata.n_vars), chosen)
+    found = {"residual_variance": variances, "sct_theta": model.theta, "sct_intercept": model.intercept}
+    columns = {name: np.where(modelled, values, np.nan) for name, values in found.items()}
+    adata = write_slot(
+        adata, "var", columns | {"sct_highly_variable": np.isin(np.arange(len(modelled)), chosen)}, copy=copy
+    )
     logg.info("    finished", time=start, deep="added `.var['residual_variance']` and the model")
     return adata if copy else None
-
-
-def fit_noise_model(counts: sparse.csr_matrix, rng: np.random.Generator) -> NoiseModel:
-    """Fit some overdispersed genes one by one, then smooth the parameters over abundance."""
-    n, width = counts.shape
-    totals, (mean, variance) = row_totals(counts), column_moments(counts)
-    geometric = np.expm1(np.bincount(counts.indices, np.log1p(counts.data), width) / n)
-    abundance = np.log10(np.maximum(geometric, 1e-12))
-    poisson = (variance * n / max(n - 1, 1) <= mean) | (mean < 1e-3)
-    theta, intercept = np.full(width, np.inf), np.log(np.maximum(mean, 1e-12) / max(totals.mean(), 1e-12))
-
-    spots = np.sort(rng.permutation(np.flatnonzero(totals > 0))[:_FIT_SPOTS])
-    subset = counts[spots].tocsc()
-    genes = np.flatnonzero(~poisson & (np.diff(subset.indptr) >= MIN_SPOTS))
-    if len(genes) > _FIT_GENES:  # spread evenly over abundance
-        rarity = 1 / gaussian_kde(rng.choice(abundance[genes], 1000))(abundance[genes]).clip(1e-3)
-        genes = rng.choice(genes, _FIT_GENES, replace=False, p=rarity / rarity.sum())
-    if len(genes) > 1:
-        parts = [genes[part] for part in blocks(len(genes), 100)]
-        fits = thread_map(lambda part: _fit_genes(subset[:, part].toarray(), totals[spots]), parts, "fitting genes")
-        own_theta, own_intercept = np.hstack(fits)
-        # What is smoothed is the factor by which the variance exceeds Poisson's.
-        targets = np.column_stack([np.log10(1 + geometric[genes] / own_theta), own_intercept])
-        factor, smoothed = _kernel_regression(abundance[genes], targets, abundance[~poisson]).T
-        theta[~poisson], intercept[~poisson] = geometric[~poisson] / np.maximum(10**factor - 1, 1e-12), smoothed
-    typical = float(np.median(counts.data)) if counts.nnz else 1.0
-    return NoiseModel(theta, intercept, (typical / 5) ** 2, float(np.sqrt(n)))
-
-
-def _fit_genes(counts: Array, totals: Array) -> Array:
-    """θ and intercept of each column, by Cox and Reid's adjusted profile likelihood."""
-    counts, totals = counts.astype(np.float64), totals[:, None]
-    rows, columns = np.nonzero(counts)
-    seen, width = counts[rows, columns], counts.shape[1]
-    rate = counts.sum(axis=0) / totals.sum()
-
-    def likelihood(theta: Array) -> Array:
-        mean = totals * rate
-        inflation = np.log1p(mean / theta)
-        t = theta[columns]
-        positive = gammaln(seen + t) - gammaln(t) - seen * (np.log(t) + inflation[rows, columns])
-        adjustment = np.log((mean / (1 + mean / theta)).sum(axis=0)) / 2
-        return np.bincount(columns, positive, width) - theta * inflation.sum(axis=0) - adjustment
-
-    for _ in range(2):
-        low, high = np.full(width, -7.0), np.full(width, 12.0)
-        for _ in range(12):  # bisection on the slope in log θ
-            middle = (low + high) / 2
-            rising = likelihood(np.exp(middle + 0.01)) > likelihood(np.exp(middle - 0.01))
-            low, high = np.where(rising, middle, low), np.where(rising, high, middle)
-        theta = np.exp((low + high) / 2)
-        for _ in range(5):
-            weights = 1 / (1 + totals * rate / theta)
-            rate = (weights * counts).sum(axis=0) / (weights * totals).sum(axis=0)
-    return np.array([theta, np.log(rate)])
-
-
-def _kernel_regression(x: Array, y: Array, at: Array) -> Array:
-    """Gaussian-weighted means of `y`, with Silverman's bandwidth, flat beyond the range of `x`."""
-    bandwidth = max(0.9 * x.std() * len(x) ** -0.2, 1e-3)
-    grid = np.linspace(x.min(), x.max(), 512)
-    squared = ((grid[:, None] - x) / bandwidth) ** 2
-    weights = np.exp((squared.min(axis=1, keepdims=True) - squared) / 2)
-    return np.column_stack(
-        [np.interp(at, grid, column) for column in (weights @ y / weights.sum(axis=1, keepdims=True)).T]
-    )

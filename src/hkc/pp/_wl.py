@@ -4,23 +4,23 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-import numpy as np
 from scanpy import logging as logg
 
-from .._checks import MAX_HOPS, check_integer, resolve_seed
-from .._settings import scanpy_threads
-from .._slots import check_anndata, target_of
-from .._store import check_key
-from ..core import wl
-from ._prepare import chosen_rows, lay_out, make_attributes, source_of
-from ._recipe import Recipe
+from hkc._checks import MAX_HOPS, check_integer
+from hkc._data.input import Slots, chosen_rows, read_input
+from hkc._data.settings import scanpy_threads
+from hkc._data.slots import check_anndata, write_slot
+from hkc._data.store import check_key
+from hkc._pipeline.main import embed
+from hkc.core.expression.recipe import Recipe
+from hkc.core.options import Request, resolve_options
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
     from anndata import AnnData
 
-    from .._types import Array, Seed
+    from hkc._types import Array, Seed
 
 
 def wl_embedding(
@@ -60,19 +60,15 @@ def wl_embedding(
     """
     check_anndata(adata)
     check_key(key_added)
-    n_hops, seed = check_integer("n_hops", n_hops, 0, MAX_HOPS), resolve_seed(random_state)
-    recipe = Recipe.from_params(locals() | {"kernel": "spheres"})
+    n_hops = check_integer("n_hops", n_hops, 0, MAX_HOPS)
     start = logg.info("computing the WL embedding")
     rows = chosen_rows(adata, mask_obs)
-    source = source_of(adata, rows, recipe)
+    options = resolve_options(Request(kernel="spheres", n_hops=n_hops, random_state=random_state), len(rows))
+    given = read_input(
+        adata, Slots(layer, use_rep, spatial_key, connectivity_key, library_key), rows, spatial=n_hops > 0
+    )
     with scanpy_threads(n_jobs):
-        layout = lay_out(adata, rows, recipe, with_graph=n_hops > 0)
-        attributes = np.asarray(
-            make_attributes(adata, source, layout, recipe, np.ones(adata.n_vars, bool), seed).values
-        )
-        embedding = np.full((adata.n_obs, attributes.shape[1] * (n_hops + 1)), np.nan, np.float32)
-        embedding[rows] = wl.wl_embedding(attributes, layout.graph, n_hops)
-    adata = target_of(adata, copy=copy)
-    adata.obsm[key_added] = embedding
+        embedding = embed(given, Recipe(options.kind.components, n_pcs=n_pcs), options)
+    adata = write_slot(adata, "obsm", {key_added: embedding}, copy=copy)
     logg.info("    finished", time=start, deep=f"added `.obsm[{key_added!r}]`")
     return adata if copy else None

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
-import numpy as np
 from scanpy import logging as logg
 
-from .. import _store
-from .._checks import check_integer
-from .._slots import target_of
+from hkc._checks import check_integer
+from hkc._data import store
+from hkc._data.edits import cut_result
+from hkc._data.slots import target_of
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -41,32 +40,15 @@ def cut(
     -------
     Sets the same entries as :func:`hkc.tl.hkc`, under `key_added`.
     """
-    result = _store.read(adata, key)
+    result = store.read(adata, key)
     k = check_integer("n_clusters", n_clusters, 1, result.tree.n_leaves)
     key_added = f"{key}_{k}" if key_added is None else key_added
-    _store.check_key(key_added)
+    store.check_key(key_added)
     if key_added == key:
         raise ValueError(f"The cut would replace the full tree in {key!r}. Choose another `key_added`.")
-    tree, region = result.tree.cut(k)
-    nodes = [tuple(np.flatnonzero(region == r).tolist()) for r in range(k)]
-    names = None
-    if result.names is not None:
-        names = [result.names[node[0]] if result.title_of(node) else "" for node in nodes]
-    coarse = replace(
-        result,
-        tree=tree,
-        leaves=np.append(region, np.int32(-1))[result.leaves],
-        labels=[str(r) for r in range(k)],
-        colours=[result.colour_of(node) for node in nodes],
-        params=result.params | {"n_clusters": k},
-        names=names,
-        support=None if result.support is None else result.support[: k - 1],
-        markers=None if result.markers is None or k == 1 else result.markers[result.markers["split"] < k],
-        parent=key,
-        run=None,
-    )
+    coarse = cut_result(result, k, key)
     adata = target_of(adata, copy=copy)
-    _store.clear(adata, key_added)
-    _store.write(adata, key_added, coarse)
+    store.clear(adata, key_added)
+    store.write(adata, key_added, coarse)
     logg.info(f"added `.obs[{key_added!r}]`, with {k} regions")
     return adata if copy else None

@@ -2,28 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
-import numpy as np
-import pandas as pd
-from anndata import AnnData
 from scanpy import logging as logg
 
-from .. import _slots, _spatialdata, _store
-from .._checks import resolve_seed
-from .._palette import tree_colours
-from .._settings import scanpy_threads
-from ..core.dendrogram import Dendrogram
-from ..core.estimator import HKC
-from ..core.options import resolve_options
-from ..pp._prepare import chosen_rows, lay_out, make_attributes, source_of
-from ..pp._recipe import Recipe
+from hkc._data import store
+from hkc._data.input import Slots, chosen_rows, read_input
+from hkc._data.settings import scanpy_threads
+from hkc._data.slots import check_writable, write_slot
+from hkc._data.spatialdata import unwrap
+from hkc._pipeline.main import find_regions
+from hkc.core.expression.recipe import Recipe
+from hkc.core.options import Request, resolve_options
+from hkc.core.presets import preset_of
 
 if TYPE_CHECKING:
     from collections.abc import Mapping, Sequence
 
-    from .._types import Array, Seed
+    from anndata import AnnData
+
+    from hkc._types import Array, Seed
 
 
 def hkc(
@@ -130,74 +128,50 @@ def hkc(
     ``.obs[key_added + "_leaf_id"]``, ``.uns[key_added]`` (the tree and the parameters),
     ``.uns[key_added + "_colors"]`` and ``.uns["dendrogram_" + key_added]``.
     """
-    arguments: dict[str, Any] = dict(locals())
-    arguments["random_state"] = seed = resolve_seed(random_state)
-    if kernel == "auto":
-        arguments["kernel"] = "spheres" if preset == "paper" else "fitted"
-    adata, given = _unwrap(adata, arguments)
-    _store.check_key(key_added)
-    _slots.check_writable(adata, copy=copy)
-    recipe, estimator = Recipe.from_params(arguments), make_estimator(arguments)
-    if use_rep is not None and mask_var is not None:
-        raise ValueError("`use_rep` skips the choice of genes. Drop it, or `mask_var`.")
+    data, defaults = unwrap(adata, spatial_key, table_key, elements_to_coordinate_systems), preset_of(preset)
+    store.check_key(key_added)
+    check_writable(data.table, copy=copy)
+    if use_rep is not None and (mask_var is not None or n_top_genes or {normalization, gene_selection} != {"auto"}):
+        raise ValueError(
+            "`use_rep` skips normalising and choosing genes. Drop it, or `mask_var` and the options for those steps."
+        )
+    request = Request(
+        n_clusters=n_clusters,
+        kernel=defaults.kernel if kernel == "auto" else kernel,
+        n_hops=n_hops,
+        psi=psi,
+        tau=tau,
+        rho=rho,
+        n_estimators=n_estimators,
+        subset_size=subset_size,
+        metric=metric,
+        core_method=core_method,
+        tree_method=tree_method,
+        refine=refine,
+        random_state=random_state,
+    )
+    slots = Slots(layer, use_rep, spatial_key, connectivity_key, library_key or data.element_key)
 
     start = logg.info("running H-KC")
-    rows, allowed = chosen_rows(adata, mask_obs), _slots.as_mask(adata.var, mask_var, "var")
-    resolve_options(estimator.get_params(), len(rows))
-    source = source_of(adata, rows, recipe)
+    rows = chosen_rows(data.table, mask_obs)
+    options = resolve_options(request, len(rows))
+    recipe = Recipe(
+        options.kind.components, defaults, n_pcs, normalization, gene_selection, n_top_genes, correct_sections
+    )
+    given = read_input(
+        data.table, slots, rows, mask_var=mask_var, spatial=options.n_hops != 0, positions=data.positions
+    )
     with scanpy_threads(n_jobs):
-        layout = lay_out(given, rows, recipe, with_graph=n_hops != 0)
-        attributes = make_attributes(adata, source, layout, recipe, allowed, seed)
-        estimator.fit(attributes.values, graph=layout.graph, views=attributes.views)
+        result = find_regions(given, recipe, options)
 
-    result = result_of(estimator, rows, adata.n_obs)
-    # What "auto" found in the values is found anew whenever they are read, since users transform X later.
-    result.params |= {name: value for name, value in asdict(recipe).items() if value != "auto"}
-    if attributes.genes is not None:
-        result.genes["used"] = adata.var_names[attributes.genes].to_numpy()
-    if mask_var is not None:
-        result.genes["allowed"] = adata.var_names[allowed].to_numpy()
-    target = _slots.target_of(adata, copy=copy)
-    if given is not adata:
-        target.obsm[spatial_key] = given.obsm[spatial_key]
-    _store.clear(target, key_added)
-    _store.write(target, key_added, result)
+    target = write_slot(
+        data.table, "obsm", {} if data.positions is None else {str(spatial_key): data.positions}, copy=copy
+    )
+    store.clear(target, key_added)
+    store.write(target, key_added, result)
     logg.info(
-        f"    found {estimator.n_clusters_} regions with {estimator.params_['n_hops']} hops",
+        f"    found {result.tree.n_leaves} regions with {result.params['n_hops']} hops",
         time=start,
         deep=f"added `.obs[{key_added!r}]`, `.obs['{key_added}_confidence']` and the tree in `.uns[{key_added!r}]`",
     )
     return target if copy else None
-
-
-def _unwrap(data: Any, arguments: dict[str, Any]) -> tuple[AnnData, AnnData]:
-    """The AnnData, and the one to read positions from: itself, or a stand-in with a SpatialData's centroids."""
-    systems, spatial_key = arguments["elements_to_coordinate_systems"], arguments["spatial_key"]
-    if not _spatialdata.is_spatialdata(data):
-        _slots.check_anndata(data)
-        if arguments["table_key"] is not None or systems is not None:
-            raise ValueError("`table_key` and `elements_to_coordinate_systems` are for a SpatialData. Drop them.")
-        return data, data
-    table = _spatialdata.table_of(data, arguments["table_key"])
-    arguments["library_key"] = arguments["library_key"] or _spatialdata.element_key(table)
-    if systems is None and _slots.has_coordinates(table, spatial_key):
-        return table, table
-    positions = {spatial_key: _spatialdata.centroids(data, table, systems)}
-    return table, AnnData(obs=table.obs.copy(), obsm=positions, obsp=dict(table.obsp))
-
-
-def make_estimator(params: Mapping[str, Any]) -> HKC:
-    """An estimator with those of `params` that it knows. It takes its threads from the caller."""
-    return HKC(**{name: params[name] for name in HKC().get_params() if name in params and name != "n_jobs"})
-
-
-def result_of(estimator: HKC, rows: Array, n_obs: int) -> _store.Result:
-    """What a fitted estimator found for `rows`, spread over all spots."""
-    leaves, confidence = np.full(n_obs, -1, np.int32), np.full(n_obs, np.nan, np.float32)
-    leaves[rows], confidence[rows] = estimator.labels_, estimator.confidence_
-    tree = Dendrogram.from_linkage(estimator.linkage_)
-    labels = [str(leaf) for leaf in range(tree.n_leaves)]
-    evidence = None if estimator.evidence_ is None else pd.DataFrame(estimator.evidence_)
-    return _store.Result(
-        tree, leaves, confidence, labels, tree_colours(tree), dict(estimator.params_), evidence=evidence
-    )

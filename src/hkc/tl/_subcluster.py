@@ -2,26 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scanpy import logging as logg
 
-from .. import _store
-from .._checks import MAX_CLUSTERS, check_integer, resolve_seed
-from .._palette import shades
-from .._settings import scanpy_threads
-from .._slots import target_of
-from ..core.dendrogram import Dendrogram
-from ._again import prepare_again
-from ._annotate import leaves_of
-from ._hkc import make_estimator
+from hkc._checks import MAX_CLUSTERS, check_integer
+from hkc._data import store
+from hkc._data.edits import graft_result
+from hkc._data.input import read_again
+from hkc._data.result import leaves_of
+from hkc._data.settings import scanpy_threads
+from hkc._data.slots import target_of
+from hkc._pipeline.main import find_regions, stored_options, stored_recipe
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
-    from .._types import Seed
+    from hkc._types import Seed
 
 
 def subcluster(
@@ -52,7 +50,7 @@ def subcluster(
     random_state, n_jobs, copy
         As in :func:`hkc.tl.hkc`.
     """
-    result = _store.read(adata, key)
+    result = store.read(adata, key)
     leaf, *others = leaves_of(result, region)
     if others:
         raise ValueError(f"{region!r} covers {len(others) + 1} leaves. Name one of them by its label.")
@@ -60,34 +58,13 @@ def subcluster(
     k = check_integer("n_clusters", n_clusters, 2, MAX_CLUSTERS + 1 - result.tree.n_leaves)
     if k > len(rows):
         raise ValueError(f"Region {region!r} has {len(rows)} spots, too few for {k} parts. Lower `n_clusters`.")
-    seed = resolve_seed(random_state)
+    options = stored_options(result, len(rows), n_clusters=k, psi="auto", random_state=random_state)
     start = logg.info(f"splitting region {region!r}")
-    # ψ, τ and the subset were resolved for the whole section.
-    fresh = {"n_clusters": k, "psi": "auto", "tau": "auto", "subset_size": "auto", "random_state": seed}
-    estimator = make_estimator(result.params | fresh)
+    given = read_again(adata, result, rows)
     with scanpy_threads(n_jobs):
-        attributes, layout = prepare_again(adata, result, rows, seed)
-        estimator.fit(attributes.values, graph=layout.graph, views=attributes.views)
-
-    def spliced(items: list[Any], new: list[Any]) -> list[Any]:
-        return [*items[:leaf], *new, *items[leaf + 1 :]]
-
-    leaves, confidence = (result.leaves + (k - 1) * (result.leaves > leaf)).astype(np.int32), result.confidence.copy()
-    leaves[rows], confidence[rows] = leaf + estimator.labels_, np.fmin(confidence[rows], estimator.confidence_)
-    grown = replace(
-        result,
-        tree=result.tree.graft(leaf, Dendrogram.from_linkage(estimator.linkage_)),
-        leaves=leaves,
-        confidence=confidence,
-        labels=spliced(result.labels, [f"{result.labels[leaf]},{part}" for part in range(k)]),
-        colours=spliced(result.colours, shades(result.colours[leaf], result.colours, k)),
-        params=result.params | {"n_clusters": result.tree.n_leaves + k - 1},
-        names=None if result.names is None else spliced(result.names, [result.names[leaf]] * k),
-        support=None if result.support is None else np.append(result.support, np.full(k - 1, np.nan)),
-        run=None,
-    )
+        grown = graft_result(result, leaf, find_regions(given, stored_recipe(result), options))
     adata = target_of(adata, copy=copy)
-    _store.forget_scanpy_results(adata, key)
-    _store.write(adata, key, grown)
+    store.forget_scanpy_results(adata, key)
+    store.write(adata, key, grown)
     logg.info("    finished", time=start, deep=f"updated `.obs[{key!r}]` and `.uns[{key!r}]`")
     return adata if copy else None

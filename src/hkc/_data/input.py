@@ -1,0 +1,117 @@
+"""Read an AnnData once, into what the pipeline takes."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import asdict, dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scanpy import logging as logg
+
+from hkc._data.expression import source_of
+from hkc._data.result import Result, from_params
+from hkc._data.slots import (
+    as_mask,
+    checked_positions,
+    coordinates,
+    has_coordinates,
+    look_up,
+    outside_tissue,
+    sections_by,
+)
+from hkc.core.space.graph import Graph
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from anndata import AnnData
+
+    from hkc._types import Array
+    from hkc.core.expression.attributes import Source
+
+_SECTION_COLUMN = re.compile("batch|sample|section|librar|slide|slice|donor|patient|dataset|replicate", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Slots:
+    """Where things are in an AnnData; see :func:`hkc.tl.hkc`."""
+
+    layer: str | None = None
+    use_rep: str | None = None
+    spatial_key: str | Sequence[str] = "spatial"
+    connectivity_key: str | None = None
+    library_key: str | None = None
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """What is stored."""
+        return asdict(self) | ({} if isinstance(self.spatial_key, str) else {"spatial_key": list(self.spatial_key)})
+
+
+@dataclass(frozen=True)
+class Input:
+    """All that the pipeline knows of an AnnData. Arrays have one entry for each of `rows`."""
+
+    slots: Slots
+    n_obs: int
+    rows: Array
+    source: Source
+    sections: Array
+    xy: Array | None
+    stored_graph: Graph | None
+    #: Columns whose names suggest that they tell sections apart.
+    groupings: dict[str, Array]
+
+
+def chosen_rows(adata: AnnData, mask_obs: Any) -> Array:
+    """The spots that `mask_obs` keeps and that lie in the tissue."""
+    mask, outside = as_mask(adata.obs, mask_obs, "obs"), outside_tissue(adata)
+    if outside.any():
+        logg.info(f"    left out {outside.sum()} spots with `in_tissue == 0`")
+    if not len(rows := np.flatnonzero(mask & ~outside)):
+        raise ValueError("All spots have `in_tissue == 0`. Fix or drop that column of `.obs`.")
+    return rows
+
+
+def read_input(
+    adata: AnnData,
+    slots: Slots,
+    rows: Array,
+    *,
+    mask_var: Any = None,
+    spatial: bool = True,
+    positions: Array | None = None,
+) -> Input:
+    """Read and check `rows`. `positions` stand in for the AnnData's own; `spatial` says whether a graph is needed."""
+    source = source_of(adata, rows, slots.layer, slots.use_rep, as_mask(adata.var, mask_var, "var"))
+    codes = sections_by(adata, slots.library_key, rows).codes
+    key = _graph_key(adata, slots)
+    stored = None if key is None else look_up(adata.obsp, key, "connectivity_key", ".obsp")
+    graph = Graph.from_matrix(stored, adata.n_obs).subgraph(rows) if spatial and stored is not None else None
+    xy = None
+    if positions is not None:
+        xy = checked_positions(adata, positions, slots.spatial_key, rows)
+    elif (spatial and graph is None) or has_coordinates(adata, slots.spatial_key):
+        xy = coordinates(adata, slots.spatial_key, rows)
+    names = [name for name in adata.obs if _SECTION_COLUMN.search(str(name))] if slots.library_key is None else []
+    groupings = {str(name): pd.Categorical(adata.obs[name]).codes[rows] for name in names}
+    slots = replace(slots, connectivity_key=key) if spatial else slots
+    return Input(slots, adata.n_obs, rows, source, codes, xy, graph, groupings)
+
+
+def read_again(adata: AnnData, result: Result, rows: Array) -> Input:
+    """Read `rows` in the way that `result` was made, less a graph that the AnnData no longer has."""
+    slots = from_params(Slots, result.params)
+    if slots.connectivity_key not in adata.obsp:
+        slots = replace(slots, connectivity_key=None)
+    allowed = adata.var_names.isin(result.genes["allowed"]) if "allowed" in result.genes else None
+    return read_input(adata, slots, rows, mask_var=allowed, spatial=result.params["n_hops"] > 0)
+
+
+def _graph_key(adata: AnnData, slots: Slots) -> str | None:
+    key = slots.connectivity_key
+    if key is None and (default := f"{slots.spatial_key}_connectivities") in adata.obsp:
+        return default
+    return f"{key}_connectivities" if f"{key}_connectivities" in adata.obsp and key not in adata.obsp else key

@@ -1,0 +1,229 @@
+"""The stored format. No other module knows what lies under ``.uns[key]``.
+
+Users rename, reorder and drop categories, and Scanpy drops unused ones on subsetting. So
+each spot also carries a leaf id that none of this touches: ``1000 * run + leaf``, where
+``run`` is a checksum of the result. It ties the visible labels back to the tree, and gives
+away spots that came from another run.
+"""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scanpy import logging as logg
+from scipy.cluster import hierarchy
+from scipy.spatial.distance import squareform
+
+from hkc._data.result import Result
+from hkc._data.slots import check_anndata
+from hkc.core.clustering.dendrogram import Dendrogram
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+    from hkc._types import Array
+
+FORMAT_VERSION = 1
+_IDS_PER_RUN = 1000
+_SUFFIXES = ("", "_confidence", "_leaf_id", "_name", "_unmatched")
+
+
+def check_key(key: Any) -> None:
+    """Raise unless `key` can name entries in h5ad and zarr."""
+    if not isinstance(key, str) or not key or "/" in key:
+        raise ValueError(f"`key_added` must be a non-empty string without '/', got {key!r}.")
+
+
+def _is_result(entry: Any) -> bool:
+    return isinstance(entry, Mapping) and "format_version" in entry
+
+
+def _strings(values: Any) -> Array:
+    return np.array([str(value) for value in values], dtype=object)
+
+
+def _columns(frame: pd.DataFrame) -> dict[str, Array]:
+    return {
+        name: column.to_numpy() if column.dtype.kind in "iuf" else _strings(column) for name, column in frame.items()
+    }
+
+
+def _categorical(result: Result, titles: list[str]) -> tuple[pd.Categorical, Array]:
+    """Each spot's title, where leaves may share one, and a colour for each title."""
+    codes, categories = pd.factorize(_strings(titles))
+    colours = [result.colour_of(tuple(np.flatnonzero(codes == code))) for code in range(len(categories))]
+    return pd.Categorical.from_codes(np.append(codes, -1)[result.leaves], list(categories)), _strings(colours)
+
+
+def clear(adata: AnnData, key: str) -> None:
+    """Remove a result and all that was derived from it."""
+    if _is_result(adata.uns.get(key)):
+        for suffix in _SUFFIXES[1:]:
+            if key + suffix in adata.obs:
+                del adata.obs[key + suffix]
+        del adata.uns[key]
+    for cut in [name for name, entry in adata.uns.items() if _is_result(entry) and entry.get("parent") == key]:
+        clear(adata, cut)
+        if cut in adata.obs:
+            del adata.obs[cut]
+    forget_scanpy_results(adata, key)
+
+
+def forget_scanpy_results(adata: AnnData, key: str) -> None:
+    """Remove what Scanpy and Squidpy worked out for labels that are about to change."""
+    for column in (key, f"{key}_name"):
+        for name, entry in list(adata.uns.items()):
+            params = entry.get("params") if isinstance(entry, Mapping) else None
+            ranked = isinstance(params, Mapping) and "names" in entry and str(params.get("groupby")) == column
+            derived = [f"{column}_{kind}" for kind in ("colors", "nhood_enrichment", "interactions", "co_occurrence")]
+            if ranked or name in (f"dendrogram_{column}", *derived):
+                del adata.uns[name]
+
+
+def write(adata: AnnData, key: str, result: Result) -> None:
+    """Store `result` under `key`."""
+    if result.run is None:
+        result = replace(
+            result, run=zlib.crc32(result.leaves.tobytes() + result.tree.to_linkage()[:, :2].tobytes()) % 2_000_000
+        )
+    assert result.run is not None
+    labelled, ids = result.leaves >= 0, result.run * _IDS_PER_RUN + result.leaves
+    adata.obs[key], adata.uns[f"{key}_colors"] = _categorical(result, result.labels)
+    adata.obs[f"{key}_confidence"] = np.where(labelled, result.confidence, np.nan).astype(np.float32)
+    adata.obs[f"{key}_leaf_id"] = np.where(labelled, ids, -1).astype(np.int32)
+    if result.unmatched is not None:
+        adata.obs[f"{key}_unmatched"] = result.unmatched
+    update(adata, key, result)
+    _write_scanpy_dendrogram(adata, key, result)
+
+
+def update(adata: AnnData, key: str, result: Result) -> None:
+    """Store new names, markers or support, and leave the labels as the user has them."""
+    if result.names is not None:
+        adata.obs[f"{key}_name"], adata.uns[f"{key}_name_colors"] = _categorical(result, result.titles)
+    entry = {
+        "format_version": FORMAT_VERSION,
+        "params": {name: value for name, value in result.params.items() if value is not None},
+        "linkage": result.tree.to_linkage(),
+        "labels": _strings(result.labels),
+        "colors": _strings(result.colours),
+        "run": result.run,
+        "names": None if result.names is None else _strings(result.names),
+        "support": result.support,
+        "markers": None if result.markers is None else _columns(result.markers),
+        "evidence": None if result.evidence is None else _columns(result.evidence),
+        "genes": {kind: _strings(names) for kind, names in result.genes.items()} or None,
+        "parent": result.parent,
+    }
+    adata.uns[key] = {name: value for name, value in entry.items() if value is not None}
+
+
+def _write_scanpy_dendrogram(adata: AnnData, key: str, result: Result) -> None:
+    """Scanpy needs a tree over exactly the categories, so none is stored if leaves share one."""
+    adata.uns.pop(f"dendrogram_{key}", None)
+    present = result.sizes > 0
+    labels = [label for label, kept in zip(result.labels, present, strict=True) if kept]
+    if not present.all():
+        colours = dict(zip(adata.obs[key].cat.categories, adata.uns[f"{key}_colors"], strict=True))
+        adata.obs[key] = adata.obs[key].cat.remove_unused_categories()
+        adata.uns[f"{key}_colors"] = _strings(colours[label] for label in adata.obs[key].cat.categories)
+    if len(labels) < 2 or len(set(labels)) < len(labels):
+        return
+    linkage = result.tree.prune(present).to_linkage()
+    info = hierarchy.dendrogram(linkage, labels=labels, no_plot=True)
+    cophenetic = squareform(hierarchy.cophenet(linkage))
+    adata.uns[f"dendrogram_{key}"] = {
+        "linkage": linkage,
+        "groupby": [key],
+        "cor_method": "cophenetic",
+        "linkage_method": "hkc",
+        "categories_ordered": info["ivl"],
+        "categories_idx_ordered": info["leaves"],
+        "dendrogram_info": info,
+        "correlation_matrix": 1 - cophenetic / cophenetic.max(),
+    }
+
+
+def read(adata: AnnData, key: str) -> Result:
+    """The result under `key`, brought into line with what the user has done to the AnnData since."""
+    check_anndata(adata)
+    entry = adata.uns.get(key)
+    if not _is_result(entry) or "linkage" not in entry:
+        hint = " `anndata.concat` drops `.uns` unless given `uns_merge='same'`." if key in adata.obs else ""
+        raise KeyError(
+            f"No H-KC tree in `.uns[{key!r}]`. Run `hkc.tl.hkc` first, or pass its `key_added` as `key`.{hint}"
+        )
+    if (version := int(entry["format_version"])) > FORMAT_VERSION:
+        raise ValueError(
+            f"`.uns[{key!r}]` has format {version}, and this release reads up to {FORMAT_VERSION}. Upgrade scanpy-hkc."
+        )
+    if key not in adata.obs:
+        raise KeyError(f"The labels `.obs[{key!r}]` are gone. Restore the column, or run `hkc.tl.hkc` again.")
+
+    visible = pd.Categorical(adata.obs[key])
+    categories = [str(category) for category in visible.categories]
+    leaves, labels = _match_leaves(adata, key, visible.codes, categories)
+    colours = list(map(str, entry["colors"]))
+    if len(shown := adata.uns.get(f"{key}_colors", ())) == len(categories):
+        chosen = dict(zip(categories, shown, strict=True))
+        colours = [chosen.get(label, colour) for label, colour in zip(labels, colours, strict=True)]
+
+    def table(name: str) -> pd.DataFrame | None:
+        return (
+            pd.DataFrame({column: np.asarray(values) for column, values in entry[name].items()})
+            if name in entry
+            else None
+        )
+
+    confidence = adata.obs.get(f"{key}_confidence")
+    result = Result(
+        tree=Dendrogram.from_linkage(entry["linkage"]),
+        leaves=leaves,
+        confidence=np.full(adata.n_obs, np.nan) if confidence is None else confidence.to_numpy(np.float32),
+        labels=labels,
+        colours=colours,
+        params={name: value.tolist() if hasattr(value, "tolist") else value for name, value in entry["params"].items()},
+        names=list(map(str, entry["names"])) if "names" in entry else None,
+        support=np.asarray(entry["support"]) if "support" in entry else None,
+        markers=table("markers"),
+        evidence=table("evidence"),
+        genes={kind: np.asarray(names) for kind, names in entry.get("genes", {}).items()},
+        parent=entry.get("parent"),
+        run=int(entry["run"]),
+    )
+    if gone := [label for label, size in zip(labels, result.sizes, strict=True) if size == 0]:
+        logg.warning(f"regions {gone} of {key!r} have no spots in this AnnData; they stay in the tree, empty")
+    return result
+
+
+def _match_leaves(adata: AnnData, key: str, codes: Array, categories: list[str]) -> tuple[Array, list[str]]:
+    """Each spot's leaf and each leaf's label. A leaf goes by the label that most of its spots have."""
+    entry = adata.uns[key]
+    labels = list(map(str, entry["labels"]))
+    leaves = np.full(len(codes), -1, np.int32)
+    if (ids := adata.obs.get(f"{key}_leaf_id")) is not None:
+        ids = ids.fillna(-1).to_numpy(np.int64)
+        known = (ids >= 0) & (codes >= 0)
+        if foreign := int((ids[known] // _IDS_PER_RUN != entry["run"]).sum()):
+            raise ValueError(
+                f"{foreign} spots got their {key!r} label in another run than the stored tree, as happens when "
+                "results are concatenated. Run `hkc.tl.hkc` on all sections together, with `library_key`."
+            )
+        leaves[known] = ids[known] % _IDS_PER_RUN
+        for leaf in np.unique(leaves[known]):
+            labels[leaf] = categories[np.bincount(codes[leaves == leaf]).argmax()]
+    for code, category in enumerate(categories):
+        homes = [leaf for leaf, label in enumerate(labels) if label == category]
+        if (moved := (codes == code) & ~np.isin(leaves, homes)).any():
+            if not homes:
+                raise ValueError(
+                    f"The label {category!r} in `.obs[{key!r}]` belongs to no leaf of the stored tree. Keep your own "
+                    "edits in another column, split a region with `hkc.tl.subcluster`, or run `hkc.tl.hkc` again."
+                )
+            leaves[moved] = homes[0]
+    return leaves, labels

@@ -1,0 +1,1 @@
+"""From what was read to what is stored: input, graph, attributes, model, result."""

@@ -1,0 +1,89 @@
+"""The main call's way from input to result, as `docs/method.md` tells it."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hkc._data.colours import tree_colours
+from hkc._data.result import Result, from_params
+from hkc.core.compute.progress import note
+from hkc.core.expression.attributes import Attributes, make_attributes
+from hkc.core.expression.recipe import Recipe
+from hkc.core.model import Model, fit_model
+from hkc.core.options import Options, Request, kind_of, resolve_options
+from hkc.core.presets import Preset, preset_of
+from hkc.core.space.graph import Graph
+from hkc.core.space.layout import Layout
+from hkc.core.space.neighbours import adopt_graph, build_graph
+from hkc.core.space.overlay import warn_if_overlaid
+from hkc.core.space.wl import wl_embedding
+
+if TYPE_CHECKING:
+    from hkc._data.input import Input
+    from hkc._types import Array
+
+
+def find_regions(given: Input, recipe: Recipe, options: Options) -> Result:
+    """Link neighbours, make attributes, and cluster them."""
+    layout = lay_out(given, recipe.preset, options)
+    attributes = make_attributes(given.source, layout, recipe, options.random_state)
+    model = fit_model(attributes.points, options)
+    return _result(given, attributes, model)
+
+
+def embed(given: Input, recipe: Recipe, options: Options) -> Array:
+    """The WL embedding, with NaN for left-out spots."""
+    points = make_attributes(given.source, lay_out(given, recipe.preset, options), recipe, options.random_state).points
+    return spread(given, wl_embedding(np.asarray(points.values), points.graph, options.n_hops or 0), np.nan)
+
+
+def lay_out(given: Input, preset: Preset, options: Options) -> Layout:
+    """Adopt the stored graph, or build one."""
+    if options.n_hops == 0:
+        return Layout(given.sections, Graph.empty(len(given.rows)), given.xy)
+    if given.stored_graph is None:
+        assert given.xy is not None
+        graph = build_graph(given.xy, given.sections, directed=preset.directed)
+        note(f"built a spatial graph with {len(graph.indices) / len(graph):.1f} neighbours a spot")
+    else:
+        graph = adopt_graph(given.stored_graph, given.sections, directed=options.kind.directed)
+        note(f"using the graph in `.obsp[{given.slots.connectivity_key!r}]`")
+    if given.slots.library_key is None and given.xy is not None:
+        warn_if_overlaid(graph, given.xy, given.groupings)
+    return Layout(given.sections, graph, given.xy)
+
+
+def stored_recipe(result: Result) -> Recipe:
+    """The recipe that `result` was made with."""
+    components = kind_of(result.params["kernel"]).components
+    return from_params(Recipe, result.params, components=components, preset=preset_of(result.params.get("preset")))
+
+
+def stored_options(result: Result, n: int, **fresh: Any) -> Options:
+    """The options of `result` for `n` other spots. τ and the subset held for its own spots only."""
+    return resolve_options(from_params(Request, result.params, tau="auto", subset_size="auto", **fresh), n)
+
+
+def spread(given: Input, values: Array, missing: float) -> Array:
+    """The values of the spots that took part, among all spots."""
+    out = np.full((given.n_obs, *values.shape[1:]), missing, values.dtype)
+    out[given.rows] = values
+    return out
+
+
+def _result(given: Input, attributes: Attributes, model: Model) -> Result:
+    names, allowed = given.source.names.to_numpy(), given.source.masks.allowed
+    genes = {} if attributes.genes is None else {"used": names[attributes.genes]}
+    return Result(
+        tree=model.tree,
+        leaves=spread(given, model.labels, -1),
+        confidence=spread(given, model.confidence, np.nan),
+        labels=[str(leaf) for leaf in range(model.tree.n_leaves)],
+        colours=tree_colours(model.tree),
+        params=model.params | given.slots.params | attributes.recipe.params,
+        evidence=None if model.evidence is None else pd.DataFrame(model.evidence),
+        genes=genes | ({} if allowed.all() else {"allowed": names[allowed]}),
+    )

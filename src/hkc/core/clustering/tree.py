@@ -1,0 +1,89 @@
+"""Build the tree over the cores from their mean maps."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.cluster.hierarchy import linkage
+from scipy.spatial.distance import squareform
+
+from hkc.core.clustering.dendrogram import Dendrogram, Renumbered, linkage_splits
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from hkc._types import Array
+    from hkc.core.clustering.dendrogram import Split
+
+_MAX_ANCHORS = 24
+
+
+def by_largest_anchors(kernel: Array, sizes: Array) -> Array:
+    """The paper's rule: each core joins that of the two largest with which its K is larger."""
+    first, second = np.argsort(-sizes, kind="stable")[:2]
+    right = kernel[second] > kernel[first]
+    right[[first, second]] = False, True
+    return right
+
+
+def by_best_anchors(kernel: Array, sizes: Array) -> Array:
+    """Try each pair of anchors, join by normalised K, and keep the split that raises TSC most."""
+    norms = np.sqrt(np.maximum(np.diag(kernel), 1e-30))
+    cosine = kernel / np.outer(norms, norms)
+    anchors = np.argsort(-sizes, kind="stable")[:_MAX_ANCHORS]
+    first, second = (anchors[i] for i in np.triu_indices(len(anchors), 1))
+    right = cosine[second] > cosine[first]
+    right[np.arange(len(right)), first], right[np.arange(len(right)), second] = False, True
+    return right[np.argmax(_tsc(kernel, right * sizes) + _tsc(kernel, ~right * sizes))]
+
+
+ANCHOR_RULES = {"largest": by_largest_anchors, "best": by_best_anchors}
+
+
+def _tsc(kernel: Array, weights: Array) -> Array:
+    """``|C| ‖Φ(C)‖²`` for each union of cores, given as a row of their sizes."""
+    return ((weights @ kernel) * weights).sum(axis=-1) / weights.sum(axis=-1)
+
+
+def divisive(kernel: Array, sizes: Array, rule: Callable[[Array, Array], Array]) -> list[Split]:
+    """Split from the top until each core stands alone."""
+    splits, open_nodes = [], [np.arange(len(sizes))]
+    while open_nodes:
+        if len(node := open_nodes.pop()) > 1:
+            right = rule(kernel[np.ix_(node, node)], sizes[node])
+            splits.append((tuple(node[~right].tolist()), tuple(node[right].tolist())))
+            open_nodes += [node[~right], node[right]]
+    return splits
+
+
+def agglomerative(kernel: Array) -> list[Split]:
+    """Merge from the bottom by single linkage on K."""
+    return linkage_splits(linkage(squareform(kernel.max() - kernel, checks=False), "single")) if len(kernel) > 1 else []
+
+
+def order_splits(splits: list[Split], kernel: Array, sizes: Array) -> Renumbered:
+    """Order the splits, the largest gain in TSC first among those whose parent is done.
+
+    A split's height is the ``TSC_l`` lost by undoing it and all later ones. Returns the tree
+    and the core that each of its leaves stands for.
+    """
+
+    def gain(split: Split) -> float:
+        left, right = (np.isin(np.arange(len(sizes)), side) * sizes for side in split)
+        return float(_tsc(kernel, left) + _tsc(kernel, right) - _tsc(kernel, left + right)) / sizes.sum()
+
+    pending = {frozenset(left + right): (gain((left, right)), (left, right)) for left, right in splits}
+    ready, ordered = [pending[frozenset(range(len(sizes)))]] if splits else [], []
+    while ready:
+        ordered.append(best := max(ready))
+        ready.remove(best)
+        ready += [pending[frozenset(side)] for side in best[1] if len(side) > 1]
+    gains = np.maximum([gain for gain, _ in ordered], 1e-9)
+    return Dendrogram.from_splits([split for _, split in ordered], np.cumsum(gains[::-1])[::-1].tolist())
+
+
+TREE_METHODS: dict[str, Callable[[Array, Array, str], list[Split]]] = {
+    "divisive": lambda kernel, sizes, anchors: divisive(kernel, sizes, ANCHOR_RULES[anchors]),
+    "agglomerative": lambda kernel, sizes, anchors: agglomerative(kernel),
+}

@@ -1,0 +1,60 @@
+"""Threads.
+
+Work is cut into pieces whose borders depend on the data alone, and BLAS runs on one thread
+inside each piece. So the number of threads changes the time and never the result.
+"""
+
+from __future__ import annotations
+
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from numbers import Integral
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from joblib import effective_n_jobs
+from threadpoolctl import threadpool_limits
+
+from hkc.core.compute.progress import track
+
+if TYPE_CHECKING:
+    from collections.abc import Callable, Iterator, Sequence
+
+T = TypeVar("T")
+
+# Pool threads see the defaults, so work nested in a piece is serial.
+_n_threads = ContextVar("n_threads", default=1)
+
+
+@contextmanager
+def threads(n_jobs: int | None) -> Iterator[None]:
+    """Run the block on `n_jobs` threads; -1 means all cores and None leaves the number as it is."""
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise ValueError(f"`n_jobs` must be a positive integer, or -1 for all cores, got {n_jobs!r}.")
+    count = _n_threads.set(n_threads() if n_jobs is None else effective_n_jobs(int(n_jobs)))
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        _n_threads.reset(count)
+
+
+def n_threads() -> int:
+    """The number of threads that the caller may use."""
+    return _n_threads.get()
+
+
+def thread_map(function: Callable[[Any], T], items: Sequence[Any], label: str | None = None) -> list[T]:
+    """Apply `function` to each item, in order. Ctrl-C drops the items that have not begun."""
+    if n_threads() == 1 or len(items) < 2:
+        return list(track(map(function, items), len(items), label))
+    pool = ThreadPoolExecutor(n_threads())
+    try:
+        return list(track(pool.map(function, items), len(items), label))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def blocks(n: int, size: int) -> list[slice]:
+    """Cut ``range(n)`` into slices of at most `size`."""
+    return [slice(start, min(start + size, n)) for start in range(0, n, max(size, 1))]

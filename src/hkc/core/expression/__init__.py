@@ -1,0 +1,1 @@
+"""From expression values to node attributes."""

@@ -1,0 +1,173 @@
+"""Learn, on a sample, the way from expression to attributes: normalise, choose genes, PCA."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from hkc.core.compute.parallel import thread_map
+from hkc.core.compute.progress import note
+from hkc.core.expression.genes import choose_genes, first_possible
+from hkc.core.expression.matrix import Scaling, column_moments
+from hkc.core.expression.normaliser import Normaliser
+from hkc.core.expression.pca import principal_axes, times
+from hkc.core.expression.sctransform import MIN_MODELLED_SPOTS, fit_noise_model
+from hkc.core.expression.values import judge_values, typical_total
+
+if TYPE_CHECKING:
+    from hkc._types import Array, Matrix
+    from hkc.core.expression.recipe import Recipe
+    from hkc.core.space.layout import Layout
+
+CLIP = 10
+
+
+class Projector(Protocol):
+    """Turns a block of the input into attributes."""
+
+    @property
+    def recipe(self) -> Recipe:
+        """What was done."""
+
+    @property
+    def views(self) -> list[list[int]] | None:
+        """The columns of each view, the most important first."""
+
+    @property
+    def genes(self) -> Array | None:
+        """The genes that are read."""
+
+    def __call__(self, block: sparse.csr_matrix) -> Array:
+        """The attributes. May alter `block`."""
+
+    def unreduced(self, block: sparse.csr_matrix) -> sparse.csr_matrix:
+        """The values that the attributes summarise. May alter `block`."""
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The leading columns of attributes that are ready."""
+
+    n: int
+    recipe: Recipe
+    views = genes = None
+
+    def __call__(self, block: sparse.csr_matrix) -> Array:
+        return self.unreduced(block).toarray()
+
+    def unreduced(self, block: sparse.csr_matrix) -> sparse.csr_matrix:
+        return block[:, : self.n]
+
+
+@dataclass(frozen=True)
+class Projection:
+    """Turns a block of expression into attributes: the depth if it is used, then the components."""
+
+    normaliser: Normaliser
+    loadings: Array
+    depth_weight: float
+    offset: Array
+    views: list[list[int]]
+    recipe: Recipe
+
+    @property
+    def genes(self) -> Array:
+        return self.normaliser.genes
+
+    def __call__(self, block: sparse.csr_matrix) -> Array:
+        values, depth = self.normaliser(block)
+        out = times(values, self.loadings) - self.offset
+        out[:, 0] += depth * self.depth_weight
+        return out
+
+    def unreduced(self, block: sparse.csr_matrix) -> sparse.csr_matrix:
+        return self.normaliser(block).values
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Some spots' expression, and how they lie."""
+
+    spots: Array
+    matrix: sparse.csr_matrix
+    scaling: Scaling | None
+    layout: Layout
+
+
+@dataclass(frozen=True)
+class GeneMasks:
+    """The genes that may be chosen, and those that count towards a spot's total."""
+
+    allowed: Array
+    counted: Array
+
+
+def fit_projection(given: Sample, masks: GeneMasks, recipe: Recipe, rng: np.random.Generator) -> Projection:
+    """Learn the way from expression to attributes."""
+    preset, allowed = recipe.preset, masks.allowed
+    if recipe.normalization == "auto":
+        recipe = replace(recipe, normalization=preset.normalization)
+    values = judge_values(given.matrix, given.scaling, recipe.normalization)
+    sample = values.decode(given.matrix.copy())
+    mean, variance = column_moments(sample)
+    counted = ((variance > 0) | (mean == 0)) * masks.counted.astype(np.float64)
+    totals = sample @ counted if values.linear else np.zeros(sample.shape[0])
+    target = typical_total(totals)
+    sctransform = recipe.normalization == "sctransform"
+    done = "SCTransform v2" if sctransform else f"total counts to {target:g}, then log1p" if values.linear else "none"
+    note(f"the values look like {values.description}; normalisation: {done}")
+
+    usable = allowed & (variance > 0)
+    spots = np.bincount(sample.indices, minlength=sample.shape[1])
+    common = usable & (spots >= max(preset.min_spots, MIN_MODELLED_SPOTS * sctransform))
+    candidates = np.flatnonzero(common if common.any() else usable)
+    if not len(candidates):  # all spots are equal, which the estimator reports if it matters
+        normaliser = Normaliser(values, counted, target, np.flatnonzero(allowed)[:1])
+        return Projection(normaliser, np.zeros((1, 1)), 0.0, np.zeros(1, np.float32), [[0]], recipe)
+
+    method = (
+        first_possible(preset.gene_selections, given.layout)
+        if recipe.gene_selection == "auto"
+        else recipe.gene_selection
+    )
+    recipe = replace(
+        recipe, gene_selection=method, n_top_genes=(n_genes := int(recipe.n_top_genes or preset.n_top_genes))
+    )
+    genes = choose_genes(sample, Normaliser(values, counted, target, candidates), totals, given.layout, method, n_genes)
+    note(f"kept {len(genes)} of {sample.shape[1]} genes ({recipe.gene_selection})")
+    model = fit_noise_model(sample, rng).of(genes) if sctransform else None
+    normaliser = Normaliser(values, counted, target, genes, noise_model=model)
+    chosen = normaliser.of_decoded(sample, totals)
+    if not sctransform:
+        mean, variance = column_moments(chosen)
+        normaliser = replace(normaliser, ceiling=(mean + CLIP * np.sqrt(variance)).astype(np.float32))
+        chosen = normaliser.capped(chosen)
+    return _fit_components(normaliser, chosen, np.log1p(totals), recipe, rng)
+
+
+def _fit_components(
+    normaliser: Normaliser, values: Matrix, depth: Array, recipe: Recipe, rng: np.random.Generator
+) -> Projection:
+    wanted = recipe.components
+    recipe = replace(recipe, n_pcs=(n_pcs := int(recipe.n_pcs or wanted.n_pcs)))
+    mean, variance = column_moments(values)
+    scales = [np.sqrt(np.where(scaled & (variance > 0), variance, 1)) for scaled in wanted.scaled]
+    transposed = values.T.tocsr() if sparse.issparse(values) else values.T
+    jobs = list(zip(scales, rng.spawn(len(scales)), strict=True))
+    found = thread_map(lambda job: principal_axes(values, transposed, mean, job[0], n_pcs, job[1]), jobs)
+
+    with_depth = int(wanted.depth and depth.std() > 1e-6)
+    parts = [np.zeros((len(mean), with_depth))]
+    parts += [loadings / (spreads if wanted.whiten else spreads[:1]) for loadings, spreads in found]
+    ends = np.cumsum([part.shape[1] for part in parts])
+    views = [[0] * with_depth + list(range(start, stop)) for start, stop in pairwise(ends)]
+    loadings = np.hstack(parts) if ends[-1] else np.zeros((len(mean), 1))
+    depth_weight = 1 / depth.std() if with_depth else 0.0
+    offset = mean @ loadings
+    offset[0] += depth.mean() * depth_weight
+    note(f"computed {found[0][0].shape[1]} principal components")
+    return Projection(normaliser, loadings, depth_weight, offset.astype(np.float32), [v or [0] for v in views], recipe)

@@ -1,0 +1,56 @@
+"""The options that lead from expression to node attributes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from hkc._checks import MAX_PCS, check_choice, check_integer
+from hkc.core.presets import PRESETS, Preset
+
+
+@dataclass(frozen=True)
+class Components:
+    """The attributes that a kernel wants."""
+
+    n_pcs: int
+    #: One view for each entry: of scaled genes, or of the genes as they are.
+    scaled: tuple[bool, ...]
+    #: Whether a spot's log total count is an attribute.
+    depth: bool
+    #: Whether each component has unit variance. Otherwise they keep their proportions.
+    whiten: bool
+
+
+WHITENED = Components(15, (False,), depth=False, whiten=True)
+VIEWS = Components(29, (False, True), depth=True, whiten=False)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """See :func:`hkc.tl.hkc`. Making attributes returns a copy with what ``"auto"`` and None stood for."""
+
+    components: Components
+    preset: Preset = PRESETS[None]
+    n_pcs: int | None = None
+    normalization: str = "auto"
+    gene_selection: str = "auto"
+    n_top_genes: int | None = None
+    correct_sections: bool = True
+
+    def __post_init__(self) -> None:
+        check_choice("normalization", self.normalization, ("auto", "log", "sctransform", "none"))
+        check_choice("gene_selection", self.gene_selection, ("auto", "moran", "variance", "spark", "sparkx"))
+        check_choice("correct_sections", self.correct_sections, (True, False))
+        if self.n_pcs is not None:
+            check_integer("n_pcs", self.n_pcs, 1, MAX_PCS)
+        if self.n_top_genes is not None:
+            check_integer("n_top_genes", self.n_top_genes, 1)
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """What is stored. What "auto" found in the values is found anew, since users transform X later."""
+        names = "n_pcs", "normalization", "gene_selection", "n_top_genes", "correct_sections"
+        return {name: value for name in names if (value := getattr(self, name)) != "auto"} | {
+            "preset": self.preset.name
+        }

@@ -1,0 +1,137 @@
+"""Tell what was done to the values from the values themselves, and undo it where that is exact.
+
+``.uns["log1p"]`` is never read: it goes missing and goes stale. Normalising multiplies a row
+by one number, so a row of normalised counts is still a multiple of whole numbers. That
+identifies such data, and gives the counts back.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from hkc.core.expression._loops import restore_counts
+from hkc.core.expression.matrix import Expression, Scaling, row_totals
+
+if TYPE_CHECKING:
+    from hkc._types import Array
+
+#: Logarithms of expression stay below this, in any base.
+_LARGEST_LOG = 20
+_ROWS_TO_JUDGE = 1000
+
+
+@dataclass(frozen=True)
+class Values:
+    """What a matrix holds, and the way back from it."""
+
+    description: str
+    #: Whether `decode` gives counts or intensities, which still need normalising and a logarithm.
+    linear: bool
+    log_base: float | None = None
+    normalised: bool = False
+    scaling: Scaling | None = None
+
+    def decode(self, block: sparse.csr_matrix) -> sparse.csr_matrix:
+        """Undo what can be undone. May alter `block`."""
+        return self._decode(block)[0]
+
+    def _decode(self, block: sparse.csr_matrix) -> tuple[sparse.csr_matrix, float]:
+        """Also the share of rows that came out as whole numbers."""
+        if self.scaling is not None:
+            dense = block.toarray() * self.scaling.std + self.scaling.mean
+            block = sparse.csr_matrix(np.where(dense > 1e-4, dense, 0).astype(np.float32))
+        if self.linear and block.data.min(initial=0) < 0:
+            raise ValueError(
+                "Expected counts, but some values are negative. Pass normalization='none' to use them as they are."
+            )
+        if self.log_base is not None:
+            block.data = np.expm1(np.minimum(block.data * np.log(self.log_base), 40)).astype(np.float32)
+        if not self.normalised:
+            return block, 0.0
+        return block, restore_counts(block.indptr, block.data) / max(np.count_nonzero(np.diff(block.indptr)), 1)
+
+
+COUNTS = Values("counts", linear=True)
+AS_GIVEN = Values("ready to use", linear=False)
+
+
+def recognise(sample: sparse.csr_matrix, scaling: Scaling | None) -> Values:
+    """Work out what kind of values some rows hold."""
+    sample = sample[:: max(1, sample.shape[0] // _ROWS_TO_JUDGE)]
+    if sample.data.min(initial=0) < 0:
+        return _undo_scaling(sample, scaling) or Values("scaled values", linear=False)
+    fractional = row_totals(sparse.csr_matrix((sample.data % 1, sample.indices, sample.indptr), sample.shape)) > 0
+    if not fractional.any():
+        return COUNTS
+    whole = ~fractional & (np.diff(sample.indptr) > 0)
+    rest = sample[fractional]
+    found = _best(rest, [Values("normalised counts", True, normalised=True), *_logged()], 0.9)
+    if found is not None and found.log_base == np.e and whole.mean() > 0.05:
+        raise ValueError(
+            "Some spots hold raw counts and others logarithms, as when differently processed sections are "
+            "concatenated. Name a `layer` with counts for all of them."
+        )
+    if found is not None:
+        return found
+    if (scaled := _undo_scaling(sample, scaling)) is not None:
+        return scaled
+    totals = row_totals(rest)
+    if sample.data.max() <= _LARGEST_LOG and (np.ptp(totals) > 1e-3 * totals.mean() or len(totals) == 1):
+        return Values("logarithms", linear=False)
+    return Values("intensities", linear=True)
+
+
+def _logged() -> list[Values]:
+    return [Values("logged counts", True, base, normalised=True) for base in (np.e, 2, 10)]
+
+
+def _undo_scaling(sample: sparse.csr_matrix, scaling: Scaling | None) -> Values | None:
+    if scaling is None:
+        return None
+    scalings = scaling, Scaling(np.zeros_like(scaling.mean), scaling.std)
+    return _best(sample, [Values("scaled, logged counts", True, np.e, True, scaling) for scaling in scalings], 0.9)
+
+
+def _best(sample: sparse.csr_matrix, candidates: list[Values], least: float) -> Values | None:
+    shares = [candidate._decode(sample.copy())[1] for candidate in candidates]
+    return candidates[int(np.argmax(shares))] if max(shares) >= least else None
+
+
+def normalise(block: sparse.csr_matrix, totals: Array, target: float) -> sparse.csr_matrix:
+    """``log1p`` of counts scaled from `totals` to `target`, in place."""
+    block.data *= np.repeat((target / np.where(totals > 0, totals, 1)).astype(np.float32), np.diff(block.indptr))
+    np.log1p(block.data, out=block.data)
+    return block
+
+
+def typical_total(totals: Array) -> float:
+    """The median total of the spots that are not empty."""
+    return float(np.median(totals[totals > 0])) if totals.any() else 1.0
+
+
+def require_counts(values: Values, method: str) -> None:
+    """Raise unless `values` decodes to counts."""
+    if values is not COUNTS and not values.normalised:
+        raise ValueError(
+            f"{method} needs counts, but the values look like {values.description}. Name the `layer` with counts."
+        )
+
+
+def read_counts(source: Expression, method: str) -> sparse.csr_matrix:
+    """All counts, restored if they were normalised."""
+    matrix = source.take()
+    values = recognise(matrix, source.scaling)
+    require_counts(values, method)
+    return values.decode(matrix)
+
+
+def judge_values(sample: sparse.csr_matrix, scaling: Scaling | None, normalization: str) -> Values:
+    """What the values are taken for under the option `normalization`."""
+    values = AS_GIVEN if normalization == "none" else COUNTS if normalization == "log" else recognise(sample, scaling)
+    if normalization == "sctransform":
+        require_counts(values, "SCTransform")
+    return values

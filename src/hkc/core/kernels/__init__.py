@@ -1,0 +1,1 @@
+"""From attributes to feature maps."""

@@ -1,0 +1,75 @@
+"""The table of kernels, each with the rules that go with it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING
+
+from hkc._checks import MAX_CLUSTERS, MAX_PSI
+from hkc.core.expression.recipe import VIEWS, WHITENED, Components
+from hkc.core.kernels.fitted import FittedKernel
+from hkc.core.kernels.gaussian import GaussianKernel
+from hkc.core.kernels.isolation import IsolationKernel
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from hkc.core.kernels.base import Kernel, KernelSettings
+
+
+@dataclass(frozen=True)
+class KernelKind:
+    """How to make a kernel, its defaults, and how the other steps treat it. The defaults are the paper's."""
+
+    make: Callable[[KernelSettings], Kernel]
+    #: None follows the number of clusters.
+    psi: int | None = 16
+    max_psi: int = MAX_PSI
+    n_estimators: int = 200
+    #: None reads it off the data.
+    n_hops: int | None = 7
+    metrics: tuple[str, ...] = ("euclidean", "cosine")
+    components: Components = WHITENED
+    #: Whether a stored graph keeps its directions.
+    directed: bool = True
+    core_method: str = "pskc"
+    #: A key of `hkc.core.clustering.tree.ANCHOR_RULES`.
+    anchors: str = "largest"
+    #: Whether scores are divided by the norm of the mean map.
+    normalise: bool = False
+    #: The most WL steps on the scores.
+    score_smoothing: int = 0
+
+
+def _fitted(given: KernelSettings) -> Kernel:
+    return FittedKernel(given.psi, given.t, n_hops=given.n_hops, bases=given.bases)
+
+
+def _isolation(given: KernelSettings, *, spheres: bool) -> Kernel:
+    return IsolationKernel(given.psi, given.t, spheres=spheres, n_hops=given.n_hops, metric=given.metric)
+
+
+def _gaussian(given: KernelSettings) -> Kernel:
+    return GaussianKernel(given.psi, given.t, n_hops=given.n_hops, metric=given.metric)
+
+
+KERNELS = {
+    "fitted": KernelKind(
+        _fitted,
+        psi=None,
+        max_psi=MAX_CLUSTERS,
+        n_estimators=96,
+        n_hops=None,
+        metrics=("euclidean",),
+        components=VIEWS,
+        directed=False,
+        core_method="linkage",
+        anchors="best",
+        normalise=True,
+        score_smoothing=2,
+    ),
+    "spheres": KernelKind(partial(_isolation, spheres=True)),
+    "voronoi": KernelKind(partial(_isolation, spheres=False), psi=4),
+    "gaussian": KernelKind(_gaussian),
+}

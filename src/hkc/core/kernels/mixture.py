@@ -1,0 +1,113 @@
+"""Hard Gaussian mixtures with one shared covariance, smoothed over the graph, many at a time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hkc.core.kernels import _loops
+from hkc.core.space.wl import smooth
+
+if TYPE_CHECKING:
+    from hkc._types import Array
+    from hkc.core.space.graph import Graph
+
+SHRINKAGE = 0.1
+_NEVER = -1e30
+
+
+@dataclass(frozen=True)
+class LinearRule:
+    """Log-probabilities that are linear in a point: `weights` is (dimension, cell, partition)."""
+
+    weights: Array
+    bias: Array
+
+    @classmethod
+    def of(cls, weights: Array, bias: Array) -> LinearRule:
+        """From (partition, dimension, cell) weights and (partition, cell) biases."""
+        return cls(np.ascontiguousarray(weights.transpose(1, 2, 0), "f4"), np.ascontiguousarray(bias.T, "f4"))
+
+    def through(self, basis: Array) -> LinearRule:
+        """The same rule for points that are not yet multiplied by `basis`."""
+        return LinearRule(np.tensordot(basis, self.weights, 1).astype(np.float32), self.bias)
+
+    def products(self, points: Array) -> Array:
+        """The scores without their bias, as (point, cell, partition)."""
+        return (points @ self.weights.reshape(len(self.weights), -1)).reshape(len(points), *self.bias.shape)
+
+    def probabilities(self, points: Array, graph: Graph, steps: int) -> Array:
+        """Each cell's probability, after `steps` WL steps."""
+        scores = self.products(points)
+        _loops.softmax(scores, self.bias)
+        return smooth(scores, graph, steps, overwrite=True)
+
+
+def best_cells(scores: Array, bias: Array | None = None) -> Array:
+    """The cell with the highest score, as (point, partition)."""
+    n, psi, t = scores.shape
+    cells = np.empty((n, t), np.int16)
+    _loops.best_cell(scores, np.zeros((psi, t), np.float32) if bias is None else bias, cells, np.empty((n, t), "f4"))
+    return cells
+
+
+class Moments:
+    """Sums and sizes of the cells of several partitions of the same points.
+
+    Partition ``j`` sees the first ``dimensions[j]`` columns.
+    """
+
+    def __init__(self, points: Array, dimensions: Array, psi: int) -> None:
+        (n, d), t = points.shape, len(dimensions)
+        self.points = points
+        self.seen = np.arange(d) < dimensions[:, None]
+        self.scatter = points.T.astype(np.float64) @ points
+        self.sums, self.sizes = np.zeros((t, psi, d)), np.zeros((t, psi))
+        self.cells = np.full((n, t), -1, np.int16)
+
+    def update(self, cells: Array) -> Moments:
+        """Move the points to `cells`; only those that changed cost time."""
+        _loops.move_points(self.points, self.cells, cells, self.sums, self.sizes)
+        self.cells = cells
+        return self
+
+    def means(self) -> Array:
+        """The mean of each cell, as (partition, cell, dimension)."""
+        return self.sums / np.maximum(self.sizes, 1)[:, :, None] * self.seen[:, None]
+
+    def covariance(self) -> Array:
+        """The covariance within cells: the total scatter less that between them."""
+        within = self.scatter - self.sums.transpose(0, 2, 1) @ self.means()
+        return within * (self.seen[:, :, None] & self.seen[:, None]) / len(self.points)
+
+    def rule(self, *, weighted: bool = True) -> LinearRule:
+        """Linear discriminants, with the cells' shares as priors if `weighted`."""
+        n, d = self.points.shape
+        means, covariance = self.means().transpose(0, 2, 1), self.covariance()
+        ridge = SHRINKAGE * np.trace(covariance, axis1=1, axis2=2) / self.seen.sum(axis=1)
+        ridge += 1e-6 * np.trace(self.scatter) / (n * d) + 1e-30
+        weights = np.linalg.solve(covariance + ridge[:, None, None] * np.eye(d), means)
+        bias = -0.5 * (weights * means).sum(axis=1) + weighted * np.log(np.maximum(self.sizes, 1) / n)
+        return LinearRule.of(weights, np.where(self.sizes > 0, bias, _NEVER))
+
+
+def random_cells(points: Array, dimensions: Array, n_cells: Array, rng: np.random.Generator) -> Array:
+    """Voronoi cells around ``n_cells[j]`` random points for each partition ``j``."""
+    psi = n_cells.max()
+    drawn = np.stack([rng.choice(len(points), psi, replace=psi > len(points)) for _ in n_cells])
+    centres = points[drawn] * (np.arange(points.shape[1]) < dimensions[:, None])[:, None]
+    bias = np.where(np.arange(psi) < n_cells[:, None], -0.5 * (centres**2).sum(axis=2), _NEVER)
+    rule = LinearRule.of(centres.transpose(0, 2, 1), bias)
+    return best_cells(rule.products(points), rule.bias)
+
+
+def fit_mixtures(
+    points: Array, graph: Graph, dimensions: Array, cells: Array, *, steps: int, smoothing: int
+) -> Moments:
+    """Improve the partitions `cells` by turns of estimating and assigning."""
+    moments = Moments(points, dimensions, cells.max() + 1).update(cells)
+    for _ in range(steps):
+        moments.update(best_cells(moments.rule().probabilities(points, graph, smoothing)))
+    return moments

@@ -1,0 +1,1 @@
+"""From positions to a graph, and work on that graph."""

@@ -1,0 +1,98 @@
+"""The neighbour graph, in the form that the compiled loops read."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+from hkc.core.compute.arrays import take_rows
+from hkc.core.space import _loops
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from hkc._types import Array, Matrix
+
+PATCH_SIZE = 64
+
+
+@dataclass(frozen=True)
+class Graph:
+    """Row ``v`` lists the neighbours of ``v``. No loops; `weights` is empty if all are equal."""
+
+    indptr: Array
+    indices: Array
+    weights: Array
+
+    @classmethod
+    def from_matrix(cls, matrix: Matrix | Graph, n: int) -> Graph:
+        """Check an adjacency matrix of `n` nodes, and drop its loops and zeros."""
+        if isinstance(matrix, Graph):
+            return matrix
+        if np.shape(matrix) != (n, n):
+            raise ValueError(f"The graph must be a {n} × {n} adjacency matrix, got shape {np.shape(matrix)}.")
+        matrix = sparse.csr_matrix(matrix, dtype=np.float32, copy=True)
+        matrix.sum_duplicates()
+        if not np.isfinite(matrix.data).all() or (matrix.data < 0).any():
+            raise ValueError("The graph has negative or non-finite weights. Pass connectivities of 0 or more.")
+        matrix.data[matrix.indices == np.repeat(np.arange(n, dtype=np.int32), np.diff(matrix.indptr))] = 0
+        matrix.eliminate_zeros()
+        return cls.from_clean(matrix)
+
+    @classmethod
+    def from_clean(cls, matrix: sparse.csr_matrix) -> Graph:
+        """Wrap a CSR matrix that is known to have positive weights and no loops."""
+        weights = matrix.data[:0] if (matrix.data == matrix.data[:1]).all() else matrix.data
+        return cls(matrix.indptr.astype(np.int64), np.asarray(matrix.indices, np.int32), weights.astype(np.float32))
+
+    @classmethod
+    def empty(cls, n: int) -> Graph:
+        """`n` nodes and no edge."""
+        return cls(np.zeros(n + 1, np.int64), np.empty(0, np.int32), np.empty(0, np.float32))
+
+    def __len__(self) -> int:
+        return len(self.indptr) - 1
+
+    @property
+    def has_edges(self) -> bool:
+        """Whether there is anything to smooth over."""
+        return len(self.indices) > 0
+
+    def to_matrix(self) -> sparse.csr_matrix:
+        """The adjacency matrix."""
+        weights = self.weights if len(self.weights) else np.ones(len(self.indices), np.float32)
+        return sparse.csr_matrix((weights, self.indices, self.indptr), shape=(len(self), len(self)), copy=True)
+
+    def mean_operator(self) -> sparse.csr_matrix:
+        """The matrix that takes each node's mean over its neighbours; a lone node's row is empty."""
+        matrix = self.to_matrix()
+        matrix.data /= np.repeat(np.asarray(matrix.sum(axis=1)).ravel(), np.diff(matrix.indptr))
+        return matrix
+
+    def subgraph(self, nodes: Array) -> Graph:
+        """The graph among `nodes`, renumbered in their order."""
+        return Graph(*_loops.induce(self.indptr, self.indices, self.weights, nodes.astype(np.int32)))
+
+    def sample(self, size: int, rng: np.random.Generator) -> Array:
+        """Up to `size` nodes in small random patches, so that most keep their neighbours."""
+        if len(self) <= size:
+            return np.arange(len(self), dtype=np.int32)
+        seeds = rng.choice(len(self), size, replace=False).astype(np.int32)
+        return _loops.grow_blobs(self.indptr, self.indices, seeds, PATCH_SIZE, size)
+
+
+@dataclass(frozen=True)
+class Points:
+    """Node attributes, in NumPy or Dask, and the graph among them."""
+
+    values: Any
+    graph: Graph
+    #: Lists of columns, the most important first, that each describe the points in full.
+    views: Sequence[Sequence[int]] | None = None
+
+    def of(self, nodes: Array) -> Points:
+        """Some of the points, in memory."""
+        return Points(take_rows(self.values, nodes), self.graph.subgraph(nodes), self.views)

@@ -1,0 +1,28 @@
+"""How the spots lie."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from hkc._types import Array
+    from hkc.core.space.graph import Graph
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Each spot's section and position, and the graph among them."""
+
+    sections: Array
+    graph: Graph
+    xy: Array | None
+
+    @property
+    def n_sections(self) -> int:
+        """The number of sections."""
+        return int(self.sections.max()) + 1
+
+    def of(self, spots: Array) -> Layout:
+        """The layout of some of the spots."""
+        return Layout(self.sections[spots], self.graph.subgraph(spots), None if self.xy is None else self.xy[spots])

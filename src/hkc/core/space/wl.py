@@ -1,0 +1,45 @@
+"""The continuous Weisfeiler-Lehman embedding (Togninalli et al. 2019)."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hkc.core.space._loops import mix_neighbours
+
+if TYPE_CHECKING:
+    from collections.abc import Iterable
+
+    from hkc._types import Array
+    from hkc.core.space.graph import Graph
+
+
+def smooth(values: Array, graph: Graph, steps: int, *, share: float = 0.5, overwrite: bool = False) -> Array:
+    """Take WL steps: each node moves half way to the weighted mean of its neighbours.
+
+    With `overwrite`, `values` serves as scratch space.
+    """
+    if steps == 0 or not graph.has_edges:
+        return values
+    current = np.ascontiguousarray(values, np.float32).reshape(len(values), -1)
+    spare = None
+    for step in range(steps):
+        out = np.empty_like(current) if spare is None else spare
+        mix_neighbours(graph.indptr, graph.indices, graph.weights, share, current, out)
+        current, spare = out, current if step or overwrite else None
+    return current.reshape(values.shape)
+
+
+def wl_levels(attributes: Array, graph: Graph, levels: Iterable[int]) -> dict[int, Array]:
+    """The attributes after each of the given numbers of steps."""
+    result, done = {}, 0
+    for level in sorted(set(levels)):
+        result[level] = attributes = smooth(attributes, graph, level - done)
+        done = level
+    return result
+
+
+def wl_embedding(attributes: Array, graph: Graph, n_hops: int) -> Array:
+    """Levels 0 to `n_hops`, side by side."""
+    return np.hstack(list(wl_levels(attributes, graph, range(n_hops + 1)).values()))

@@ -1,0 +1,104 @@
+"""Where the paper is silent, each answer holds."""
+
+import numpy as np
+import pytest
+from scipy.cluster import hierarchy
+from sklearn.datasets import make_blobs
+
+from hkc import HKC
+from hkc.core.clustering import cores, tree
+from hkc.core.clustering.assign import Assigner, Assignment, assign, restore_empty
+from hkc.core.kernels.features import DenseFeatures, PartitionFeatures
+from hkc.core.kernels.isolation import IsolationKernel
+from hkc.core.space.graph import Graph
+from hkc.core.space.tiling import make_tiling
+from hkc.metrics import tsc_local
+
+POINTS = make_blobs(90, 2, centers=3, cluster_std=0.4, random_state=0)[0]
+
+
+class Identity:
+    levels, smoothing = (0,), 0
+
+    def transform(self, levels, graph):
+        return DenseFeatures(levels[0])
+
+
+def assigned(vectors, means, *, normalise=False, refine=True):
+    assigner = Assigner(Identity(), np.zeros(2), normalise, 0)
+    return assign(
+        make_tiling(np.array(vectors), Graph.empty(len(vectors)), 0), assigner, np.array(means), refine=refine
+    )
+
+
+def test_too_few_cores_with_a_given_tau_say_why():
+    with pytest.raises(ValueError, match=r"only \d of 8 cores.*tau='auto'"):
+        HKC(8, kernel="spheres", psi=4, tau=1e-4).fit(POINTS)
+
+
+def test_too_few_cores_with_automatic_tau_are_made_up():
+    assert set(HKC(30, kernel="voronoi", psi=2, n_estimators=3).fit_predict(POINTS)) == set(range(30))
+
+
+def test_a_growth_step_that_would_empty_the_core_is_skipped():
+    # Both short vectors resemble the long one, but the set that they form does not resemble them.
+    features = DenseFeatures(np.array([[1.0, 0], [1.0, 0], [0.1, 0.9]], np.float32))
+    labels = cores.k_pskc(features, 1, 0.5, 0.1)
+    assert labels.tolist() == [0, 0, -1]
+    spread = DenseFeatures(np.array([[1, 1, 0], [1, 0, 1], [0, 1, 1]], np.float32) * 0.5)
+    assert (cores.k_pskc(spread, 1, 0.01, 0.1) == 0).all()
+
+
+def test_refinement_stops_early_below_100_points():
+    assert 1 <= HKC(3, kernel="voronoi").fit(POINTS).n_iter_ < 5
+
+
+def test_a_point_in_no_sphere_goes_by_its_nearest_centres_with_no_confidence():
+    features = PartitionFeatures(np.array([[0, 0], [1, 1], [3, 3]], np.uint8), psi=2)
+    means = features.means(np.array([0, 1, -1]), 2)
+    labels, confidence = Assigner(None, 0, False, 0).label(features, Graph.empty(3), means)
+    assert labels.tolist() == [0, 1, 1]
+    assert confidence.tolist() == [1, 1, 0]
+
+
+def test_a_round_that_would_empty_a_cluster_is_dropped():
+    vectors = [[1.0, 0], [1.0, 0], [0.5, 0.1]]
+    result = assigned(vectors, [[1.0, 0], [0.9, 0.9]])
+    assert (result.labels.tolist(), result.n_iter) == ([0, 0, 1], 0)
+
+
+def test_a_cluster_that_wins_nothing_keeps_its_core():
+    result = Assignment(np.zeros(5, int), np.ones(5), np.eye(3), 0)
+    result = restore_empty(result, np.array([0, 3, 4]), np.array([0, 1, 2]))
+    assert result.labels.tolist() == [0, 0, 0, 1, 2]
+    assert result.confidence.tolist() == [1, 1, 1, 0, 0]
+
+
+def test_normalised_scores_keep_a_tight_cluster_from_taking_a_loose_ones_points():
+    point, means = [[0.3, 0.7]], [[1.0, 0], [0.1, 0.25]]
+    assert assigned(point, means, refine=False).labels[0] == 0
+    assert assigned(point, means, refine=False, normalise=True).labels[0] == 1
+
+
+def test_best_anchors_keep_a_tight_anchor_from_taking_a_loose_ones_cores():
+    means, sizes = np.array([[1.0, 0], [0.05, 0.2], [0.1, 0.2]]), np.array([30, 20, 10])
+    assert tree.by_largest_anchors(means @ means.T, sizes).tolist() == [False, True, False]
+    assert tree.by_best_anchors(means @ means.T, sizes).tolist() == [False, True, True]
+
+
+def test_refinement_ends_although_it_need_not_raise_tsc():
+    points = np.random.default_rng(0).random((400, 2))
+    assert all(HKC(5, kernel="spheres", random_state=seed).fit(points).n_iter_ <= 100 for seed in range(3))
+
+
+def test_heights_are_the_similarity_lost_and_splits_come_by_gain():
+    points, labels = make_blobs(200, 2, centers=6, random_state=1)
+    kernel = IsolationKernel(6, 50, spheres=False)
+    kernel.fit({0: points.astype("f4")}, Graph.empty(200), np.random.default_rng(0))
+    features = kernel.transform({0: points.astype("f4")}, Graph.empty(200))
+    gram, sizes = features.means(labels, 6) @ features.means(labels, 6).T, np.bincount(labels)
+    found, order = tree.order_splits(tree.divisive(gram, sizes, tree.by_best_anchors), gram, sizes)
+    leaves = np.argsort(order)[labels]
+    levels = [tsc_local(features.to_matrix(), found.cut(k)[1][leaves]) for k in range(1, 7)]
+    np.testing.assert_allclose(found.heights, levels[-1] - np.array(levels[:-1]))
+    assert hierarchy.is_monotonic(found.to_linkage())
