@@ -7,6 +7,8 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
+from scipy.spatial import cKDTree
 from sklearn.datasets import make_blobs
 from sklearn.metrics import adjusted_rand_score
 
@@ -91,3 +93,28 @@ def gram(features):
 
 def graph_of(xy, **options):
     return build_graph(xy, np.zeros(len(xy), int), **options).to_matrix()
+
+
+def organ(n, n_regions, rare=(), seed=0):
+    """Cells of 24 types, which each region mixes in its own way. Each share in `rare` is a disc of a further type."""
+    rng = np.random.default_rng(seed)
+    xy = rng.random((n, 2))
+    side = int(np.ceil(np.sqrt(n_regions)))
+    centres = (np.column_stack(np.divmod(np.arange(n_regions), side)) + rng.uniform(0.3, 0.7, (n_regions, 2))) / side
+    region = cKDTree(centres).query(xy)[1]
+    shares = rng.dirichlet(np.full(24, 0.15), n_regions).cumsum(axis=1)
+    kind = (rng.random((n, 1)) > shares[region, :-1]).sum(axis=1)
+    for number, share in enumerate(rare):
+        disc = np.hypot(*(xy - (number + 1) / (len(rare) + 1)).T) ** 2 < share / np.pi
+        region[disc], kind[disc & (rng.random(n) < 0.75)] = n_regions + number, 24 + number
+    counts = rng.poisson(80 * rng.dirichlet(np.full(80, 0.3), 24 + len(rare))[kind]).astype(np.float32)
+    obs = pd.DataFrame({"region": pd.Categorical(region)}, np.arange(n).astype(str))
+    return ad.AnnData(sparse.csr_matrix(counts), obs, obsm={"spatial": xy})
+
+
+def thinned(adata, kept):
+    """A copy in which each count survives with the probability `kept`: one number, or one a spot."""
+    out = adata.copy()
+    chances = np.broadcast_to(kept, out.n_obs)[out.X.tocoo().row]
+    out.X.data = np.random.default_rng(0).binomial(out.X.data.astype(int), chances).astype(np.float32)
+    return out

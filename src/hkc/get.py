@@ -10,6 +10,7 @@ import pandas as pd
 
 from hkc._checks import check_choice, check_integer
 from hkc._data import store
+from hkc._data.edits import cut_result
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -17,14 +18,16 @@ if TYPE_CHECKING:
 __all__ = ["evidence", "newick", "split_markers", "tree"]
 
 
-def tree(adata: AnnData, key: str = "hkc") -> pd.DataFrame:
+def tree(adata: AnnData, key: str = "hkc", *, finest: bool = False) -> pd.DataFrame:
     """The tree, one row a node, a parent before its children.
 
     A leaf goes by its label, and a branch by the split that divides it (``"split 2"``).
     :func:`hkc.tl.annotate` takes both. The columns are ``parent``, ``side``, ``split``,
-    ``leaves``, ``name``, ``n_obs``, ``height`` and ``support``.
+    ``leaves``, ``name``, ``n_obs``, ``height`` and ``support``. With `finest` it is the whole stored
+    tree, as :func:`hkc.tl.cut` would label its last level.
     """
     result = store.read(adata, key)
+    result = cut_result(result, result.whole.tree.n_leaves, key) if finest else result
     splits, sizes = result.tree.split_of, result.sizes
     support = np.full(len(splits), np.nan) if result.support is None else result.support
     rows = {}
@@ -87,8 +90,17 @@ def split_markers(adata: AnnData, split: int, key: str = "hkc", *, side: str | N
 
 
 def evidence(adata: AnnData, key: str = "hkc") -> pd.DataFrame:
-    """For each number of regions tried, the ``information`` that it explains and its ``score``."""
+    """How well each level of the tree is supported, by its number of regions.
+
+    ``information`` is the share of the spatial variance that it explains, ``agreement`` its mean
+    adjusted Rand index with the kernel's partitions, and the highest ``score`` is the level that
+    ``n_clusters=None`` reports. ``supported`` marks that level, those within 0.03 of it, and
+    lesser peaks within 0.1.
+    """
     table = store.read(adata, key).evidence
     if table is None:
-        raise KeyError(f"No numbers of regions were weighed for {key!r}. Run `hkc.tl.hkc` with `n_clusters=None`.")
-    return table.set_index("n_clusters")[["information", "score"]]
+        raise KeyError(f"No levels were weighed for {key!r}. Run `hkc.tl.hkc` with its defaults, or `n_clusters=None`.")
+    table = table.set_index("n_clusters").filter(["information", "agreement", "score"])
+    score = table["score"]
+    peak, behind = score >= score.rolling(3, min_periods=1, center=True).max(), score.max() - score
+    return table.assign(supported=(behind <= 0.03) | (peak & (behind <= 0.1)))

@@ -44,7 +44,7 @@ def on_disk(adata, folder, kind):
 def test_a_cluster_gives_the_regions_found_in_memory(kind, large, cluster, tmp_path):
     lazy = on_disk(large[0], tmp_path, kind)
     with distributed.Client(cluster):
-        assert ari(regions(lazy, **OPTIONS), large[1]) >= 0.99
+        assert regions(lazy, **OPTIONS).equals(large[1])
     assert isinstance(lazy.X, da.Array)
 
 
@@ -55,7 +55,7 @@ def test_a_worker_may_be_lost_midway(large, cluster, tmp_path, monkeypatch):
 
     def persist_then_stop_a_worker(tasks, label):
         kept = persist(tasks, label)
-        if label == "mapping":
+        if label == "surveying":
             stopped.append(next(iter(client.who_has(distributed.futures_of(kept)).values()))[0])
             nanny = next(w for w in cluster.workers.values() if w.worker_address == stopped[0])
             nanny.process.process.kill()

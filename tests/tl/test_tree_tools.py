@@ -48,7 +48,7 @@ def test_subcluster_of_a_single_region_and_of_a_part(tissue):
 @pytest.mark.parametrize(
     ("call", "match"),
     [
-        (lambda a: hkc.tl.cut(a, 7), "1 to 6"),
+        (lambda a: hkc.tl.cut(a, 150), "levels 1 to.*subcluster"),
         (lambda a: hkc.tl.cut(a, 2, key_added="hkc"), "replace"),
         (lambda a: hkc.tl.cut(a, 2, key="nope"), "Run `hkc.tl.hkc` first"),
         (lambda a: hkc.tl.subcluster(a, "9", 2), "no region"),
@@ -56,7 +56,7 @@ def test_subcluster_of_a_single_region_and_of_a_part(tissue):
         (lambda a: hkc.tl.annotate(a, {"0": "a", "split 6": "b"}), "no region"),
         (lambda a: hkc.tl.annotate(a, ["a"]), "must map"),
         (lambda a: hkc.get.split_markers(a, 1), "rank_splits"),
-        (lambda a: hkc.get.evidence(a), "n_clusters=None"),
+        (lambda a: hkc.tl.cut(a, 3, splits=[2, 3]), "all splits above"),
     ],
 )
 def test_mistakes_are_refused(call, match, clustered):

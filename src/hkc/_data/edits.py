@@ -7,48 +7,85 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hkc._data.colours import shades
-from hkc._data.result import Result, leaves_of
+from hkc._checks import check_integer
+from hkc._data.colours import shades, split_colours
+from hkc._data.result import Finer, Result, leaves_of
+from hkc.core.kernels.features import set_sizes
 
 if TYPE_CHECKING:
-    from collections.abc import Mapping
+    from collections.abc import Collection, Mapping
 
 
-def cut_result(result: Result, k: int, parent: str) -> Result:
-    """The level with `k` regions, as a result of its own."""
-    tree, region = result.tree.cut(k)
-    nodes = [tuple(np.flatnonzero(region == r).tolist()) for r in range(k)]
-    names = None
-    if result.names is not None:
-        names = [result.names[node[0]] if result.title_of(node) else "" for node in nodes]
+def cut_result(result: Result, k: int, parent: str | None, splits: Collection[int] | None = None) -> Result:
+    """The level with `k` regions, as a result of its own. `splits` are made in place of the first ``k - 1``."""
+    whole, n_old = result.whole, result.tree.n_leaves
+    numbers = sorted(range(1, k) if splits is None else splits)
+    full = whole.tree.with_first(numbers)
+    (tree, region), old = full.cut(k), whole.tree.cut(n_old).region
+    # The old leaves that each new one covers, or the one that it is a part of.
+    nodes = [tuple(np.unique(old[list(node)]).tolist()) for node in full.nodes_at(k)]
+    leaves = np.append(region, np.int32(-1))[whole.leaves]
+    colours = split_colours([result.colour_of(node) for node in nodes], nodes, set_sizes(leaves, k))
+    names = result.names and [result.names[node[0]] if result.title_of(node) else "" for node in nodes]
+    support = (
+        None if result.support is None else np.array([result.support[j - 1] if j < n_old else np.nan for j in numbers])
+    )
+    markers = None if result.markers is None else result.markers[result.markers["split"].isin(numbers)]
+    if markers is not None:
+        markers = markers.assign(split=np.searchsorted(numbers, markers["split"]) + 1) if len(markers) else None
     return replace(
         result,
         tree=tree,
-        leaves=np.append(region, np.int32(-1))[result.leaves],
+        leaves=leaves,
+        finer=Finer(full, whole.leaves) if k < full.n_leaves else None,
         labels=[str(r) for r in range(k)],
-        colours=[result.colour_of(node) for node in nodes],
+        colours=colours,
         params=result.params | {"n_clusters": k},
         names=names,
-        support=None if result.support is None else result.support[: k - 1],
-        markers=None if result.markers is None or k == 1 else result.markers[result.markers["split"] < k],
+        support=support,
+        markers=markers,
         parent=parent,
         run=None,
     )
 
 
+def check_level(result: Result, n_clusters: Any, splits: Collection[int] | None) -> int:
+    """The number of regions, if the stored tree has that level."""
+    tree, k = result.whole.tree, check_integer("n_clusters", n_clusters, 1)
+    if k > tree.n_leaves:
+        raise ValueError(
+            f"The stored tree has the levels 1 to {tree.n_leaves}, and `n_clusters` is {k}. Split a region with "
+            f"`hkc.tl.subcluster`, or run `hkc.tl.hkc` with `n_clusters={k}`."
+        )
+    if splits is not None:
+        numbers = {check_integer("splits", j, 1, tree.n_leaves - 1) for j in splits}
+        reached = {tree.nodes[0], *(side for j in numbers for side in tree.splits[j - 1])}
+        if not len(numbers) == len(splits) == k - 1 or not {sum(tree.splits[j - 1], ()) for j in numbers} <= reached:
+            raise ValueError(
+                f"`splits` must be {k - 1} different numbers, with those of all splits above each, got {list(splits)}."
+            )
+    return k
+
+
 def graft_result(result: Result, leaf: int, branch: Result) -> Result:
     """Replace a leaf by the regions that `branch` found in it."""
-    k, inside = branch.tree.n_leaves, branch.leaves >= 0
+    k, n_old, whole = branch.tree.n_leaves, result.tree.n_leaves, result.whole
+    node, size = whole.tree.nodes_at(n_old)[leaf], branch.whole.tree.n_leaves
+    full = whole.tree.graft(node, branch.whole.tree)
+    full = full.with_first([*range(1, n_old), *range(full.n_leaves - size + 1, full.n_leaves - size + k)])
+    finest = np.where(
+        branch.leaves >= 0, node[0] + branch.whole.leaves, whole.leaves + (size - len(node)) * (whole.leaves > node[-1])
+    )
+    tree, region = full.cut(n_old + k - 1)
 
     def spliced(items: list[Any], new: list[Any]) -> list[Any]:
         return [*items[:leaf], *new, *items[leaf + 1 :]]
 
     return replace(
         result,
-        tree=result.tree.graft(leaf, branch.tree),
-        leaves=np.where(inside, leaf + branch.leaves, result.leaves + (k - 1) * (result.leaves > leaf)).astype(
-            np.int32
-        ),
+        tree=tree,
+        leaves=np.append(region, np.int32(-1))[finest],
+        finer=Finer(full, finest.astype(np.int32)) if full.n_leaves > tree.n_leaves else None,
         confidence=np.fmin(result.confidence, branch.confidence),
         labels=spliced(result.labels, [f"{result.labels[leaf]},{part}" for part in range(k)]),
         colours=spliced(result.colours, shades(result.colours[leaf], result.colours, k)),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from hkc.core.kernels.features import set_sizes
@@ -20,6 +21,14 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
+class Finer:
+    """The whole tree, whose first splits are those of the reported one, and each spot's leaf in it or -1."""
+
+    tree: Dendrogram
+    leaves: Array
+
+
+@dataclass(frozen=True)
 class Result:
     """A run, in terms of the tree's leaves. Lists have one entry a leaf, from left to right."""
 
@@ -30,6 +39,7 @@ class Result:
     labels: list[str]
     colours: list[str]
     params: dict[str, Any]
+    finer: Finer | None = None
     #: From `annotate`; empty where a leaf has no name.
     names: list[str] | None = None
     #: From `split_support`; one value a split.
@@ -47,6 +57,11 @@ class Result:
     run: int | None = None
 
     @property
+    def whole(self) -> Finer:
+        """The finest level that is known."""
+        return self.finer or Finer(self.tree, self.leaves)
+
+    @cached_property
     def sizes(self) -> Array:
         """The number of spots in each leaf."""
         return set_sizes(self.leaves, self.tree.n_leaves)

@@ -19,9 +19,11 @@ from scanpy import logging as logg
 from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 
-from hkc._data.result import Result
+from hkc._data.colours import as_hex
+from hkc._data.result import Finer, Result
 from hkc._data.slots import check_anndata
 from hkc.core.clustering.dendrogram import Dendrogram
+from hkc.core.kernels.features import set_sizes
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -30,7 +32,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 _IDS_PER_RUN = 1000
-_SUFFIXES = ("", "_confidence", "_leaf_id", "_name", "_unmatched")
+_SUFFIXES = ("", "_confidence", "_leaf_id", "_finest", "_name", "_unmatched")
 
 
 def check_key(key: Any) -> None:
@@ -57,7 +59,9 @@ def _categorical(result: Result, titles: list[str]) -> tuple[pd.Categorical, Arr
     """Each spot's title, where leaves may share one, and a colour for each title."""
     codes, categories = pd.factorize(_strings(titles))
     colours = [result.colour_of(tuple(np.flatnonzero(codes == code))) for code in range(len(categories))]
-    return pd.Categorical.from_codes(np.append(codes, -1)[result.leaves], list(categories)), _strings(colours)
+    return pd.Categorical.from_codes(
+        np.append(codes, -1).astype(np.int16)[result.leaves], list(categories), validate=False
+    ), _strings(colours)
 
 
 def clear(adata: AnnData, key: str) -> None:
@@ -89,13 +93,18 @@ def write(adata: AnnData, key: str, result: Result) -> None:
     """Store `result` under `key`."""
     if result.run is None:
         result = replace(
-            result, run=zlib.crc32(result.leaves.tobytes() + result.tree.to_linkage()[:, :2].tobytes()) % 2_000_000
+            result,
+            run=zlib.crc32(result.whole.leaves.tobytes() + result.tree.to_linkage()[:, :2].tobytes()) % 2_000_000,
         )
     assert result.run is not None
     labelled, ids = result.leaves >= 0, result.run * _IDS_PER_RUN + result.leaves
     adata.obs[key], adata.uns[f"{key}_colors"] = _categorical(result, result.labels)
     adata.obs[f"{key}_confidence"] = np.where(labelled, result.confidence, np.nan).astype(np.float32)
     adata.obs[f"{key}_leaf_id"] = np.where(labelled, ids, -1).astype(np.int32)
+    if result.finer is not None:
+        adata.obs[f"{key}_finest"] = result.finer.leaves.astype(np.int16)
+    elif f"{key}_finest" in adata.obs:
+        del adata.obs[f"{key}_finest"]
     if result.unmatched is not None:
         adata.obs[f"{key}_unmatched"] = result.unmatched
     update(adata, key, result)
@@ -110,6 +119,7 @@ def update(adata: AnnData, key: str, result: Result) -> None:
         "format_version": FORMAT_VERSION,
         "params": {name: value for name, value in result.params.items() if value is not None},
         "linkage": result.tree.to_linkage(),
+        "finest_linkage": result.finer and result.finer.tree.to_linkage(),
         "labels": _strings(result.labels),
         "colors": _strings(result.colours),
         "run": result.run,
@@ -169,7 +179,7 @@ def read(adata: AnnData, key: str) -> Result:
     categories = [str(category) for category in visible.categories]
     leaves, labels = _match_leaves(adata, key, visible.codes, categories)
     colours = list(map(str, entry["colors"]))
-    if len(shown := adata.uns.get(f"{key}_colors", ())) == len(categories):
+    if len(shown := as_hex(adata.uns.get(f"{key}_colors", ()))) == len(categories):
         chosen = dict(zip(categories, shown, strict=True))
         colours = [chosen.get(label, colour) for label, colour in zip(labels, colours, strict=True)]
 
@@ -185,6 +195,7 @@ def read(adata: AnnData, key: str) -> Result:
         tree=Dendrogram.from_linkage(entry["linkage"]),
         leaves=leaves,
         confidence=np.full(adata.n_obs, np.nan) if confidence is None else confidence.to_numpy(np.float32),
+        finer=_read_finer(adata, key, leaves, len(labels)),
         labels=labels,
         colours=colours,
         params={name: value.tolist() if hasattr(value, "tolist") else value for name, value in entry["params"].items()},
@@ -205,25 +216,45 @@ def _match_leaves(adata: AnnData, key: str, codes: Array, categories: list[str])
     """Each spot's leaf and each leaf's label. A leaf goes by the label that most of its spots have."""
     entry = adata.uns[key]
     labels = list(map(str, entry["labels"]))
+    k, width = len(labels), len(categories) + 1
     leaves = np.full(len(codes), -1, np.int32)
-    if (ids := adata.obs.get(f"{key}_leaf_id")) is not None:
-        ids = ids.fillna(-1).to_numpy(np.int64)
-        known = (ids >= 0) & (codes >= 0)
-        if foreign := int((ids[known] // _IDS_PER_RUN != entry["run"]).sum()):
+    if (column := adata.obs.get(f"{key}_leaf_id")) is not None:
+        ids = _integers(column)
+        known, ids = (ids >= 0) & (codes >= 0), ids - int(entry["run"]) * _IDS_PER_RUN
+        if foreign := np.count_nonzero(known & ((ids < 0) | (ids >= k))):
             raise ValueError(
                 f"{foreign} spots got their {key!r} label in another run than the stored tree, as happens when "
                 "results are concatenated. Run `hkc.tl.hkc` on all sections together, with `library_key`."
             )
-        leaves[known] = ids[known] % _IDS_PER_RUN
-        for leaf in np.unique(leaves[known]):
-            labels[leaf] = categories[np.bincount(codes[leaves == leaf]).argmax()]
+        leaves = np.where(known, ids, leaves)
+    table = np.bincount((leaves + 1) * width + codes + 1, minlength=(k + 1) * width).reshape(k + 1, width)[:, 1:]
+    labels = [categories[row.argmax()] if row.any() else label for row, label in zip(table[1:], labels, strict=True)]
     for code, category in enumerate(categories):
         homes = [leaf for leaf, label in enumerate(labels) if label == category]
-        if (moved := (codes == code) & ~np.isin(leaves, homes)).any():
+        if table[:, code].sum() > table[1:][homes, code].sum():
             if not homes:
                 raise ValueError(
                     f"The label {category!r} in `.obs[{key!r}]` belongs to no leaf of the stored tree. Keep your own "
                     "edits in another column, split a region with `hkc.tl.subcluster`, or run `hkc.tl.hkc` again."
                 )
-            leaves[moved] = homes[0]
+            leaves[(codes == code) & ~np.isin(leaves, homes)] = homes[0]
     return leaves, labels
+
+
+def _integers(column: pd.Series) -> Array:
+    """Concatenating turns a column that some parts lack into floats with gaps."""
+    return (column if column.dtype == np.int16 or column.dtype == np.int32 else column.fillna(-1)).to_numpy(np.int32)
+
+
+def _read_finer(adata: AnnData, key: str, leaves: Array, k: int) -> Finer | None:
+    """The whole tree. A spot that the user moved to another region joins the largest leaf there."""
+    if "finest_linkage" not in adata.uns[key] or f"{key}_finest" not in adata.obs:
+        return None
+    tree, finest = Dendrogram.from_linkage(adata.uns[key]["finest_linkage"]), _integers(adata.obs[f"{key}_finest"])
+    nodes = tree.nodes_at(k)
+    region = np.repeat(np.array([*range(k), -1], np.int32), [*map(len, nodes), 1])
+    if (moved := region[finest] != leaves).any():
+        sizes = set_sizes(finest[~moved], tree.n_leaves)
+        largest = np.array([*(node[sizes[list(node)].argmax()] for node in nodes), -1], np.int32)
+        finest = np.where(moved, largest[leaves], finest)
+    return Finer(tree, finest)

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from hkc._data.colours import tree_colours
-from hkc._data.result import Result, from_params
+from hkc._data.result import Finer, Result, from_params
 from hkc.core.compute.progress import note
 from hkc.core.expression.attributes import Attributes, make_attributes
 from hkc.core.expression.recipe import Recipe
-from hkc.core.model import Model, fit_model
+from hkc.core.model.fit import fit_model
 from hkc.core.options import Options, Request, kind_of, resolve_options
 from hkc.core.presets import Preset, preset_of
 from hkc.core.space.graph import Graph
@@ -24,6 +24,7 @@ from hkc.core.space.wl import wl_embedding
 if TYPE_CHECKING:
     from hkc._data.input import Input
     from hkc._types import Array
+    from hkc.core.model.base import Model
 
 
 def find_regions(given: Input, recipe: Recipe, options: Options) -> Result:
@@ -78,11 +79,14 @@ def _result(given: Input, attributes: Attributes, model: Model) -> Result:
     names, allowed = given.source.names.to_numpy(), given.source.masks.allowed
     genes = {} if attributes.genes is None else {"used": names[attributes.genes]}
     return Result(
-        tree=model.tree,
+        tree=model.level.tree,
         leaves=spread(given, model.labels, -1),
-        confidence=spread(given, model.confidence, np.nan),
-        labels=[str(leaf) for leaf in range(model.tree.n_leaves)],
-        colours=tree_colours(model.tree),
+        confidence=spread(given, model.found.confidence, np.nan),
+        finer=Finer(model.tree, spread(given, model.found.labels, -1))
+        if model.tree.n_leaves > len(model.means)
+        else None,
+        labels=[str(leaf) for leaf in range(model.level.tree.n_leaves)],
+        colours=tree_colours(model.level.tree),
         params=model.params | given.slots.params | attributes.recipe.params,
         evidence=None if model.evidence is None else pd.DataFrame(model.evidence),
         genes=genes | ({} if allowed.all() else {"allowed": names[allowed]}),

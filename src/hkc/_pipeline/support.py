@@ -9,7 +9,7 @@ import numpy as np
 from hkc._pipeline.main import lay_out, stored_options, stored_recipe
 from hkc.core.compute.parallel import thread_map
 from hkc.core.expression.attributes import make_attributes
-from hkc.core.model import fit_model
+from hkc.core.model.fit import fit_model
 
 if TYPE_CHECKING:
     from hkc._data.input import Input
@@ -33,7 +33,7 @@ def resample_splits(given: Input, result: Result, n_resamples: int, rng: np.rand
         k = min(np.count_nonzero(result.sizes), len(kept))
         psi = "auto" if options.kind.psi is None else min(result.params["psi"], len(kept))
         again = fit_model(points.of(kept), stored_options(result, len(kept), n_clusters=k, psi=psi, random_state=child))
-        return match_splits(result.tree, leaves[kept], again.tree, again.labels)
+        return match_splits(result.tree, leaves[kept], again.level.tree, again.labels)
 
     return np.mean(thread_map(score, rng.spawn(n_resamples), "resampling"), axis=0)
 

@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hkc._data.result import Finer
 from hkc._pipeline.main import lay_out, spread, stored_recipe
-from hkc.core.clustering.classify import classify
 from hkc.core.clustering.novelty import Limits
 from hkc.core.expression.attributes import draw_sample, project_all
 from hkc.core.expression.batches import fit_correction
 from hkc.core.expression.matching import Side, shared_projectors
 from hkc.core.expression.recipe import Recipe
+from hkc.core.model.known import follow_tree
 from hkc.core.options import Request, resolve_options
 from hkc.core.space.graph import Points
 
@@ -53,13 +54,16 @@ def transfer_regions(
         project_all(old.source.expression, project_old, correction, sections[0]), old.layout.graph, project_old.views
     )
     unknown = Points(project_all(new.source.expression, project_new, correction, sections[1]), new.layout.graph)
-    found = classify(known, labels, unknown, n_hops=n_hops, rng=rng)
+    whole = result.whole
+    found = follow_tree(known, whole.leaves[reference.rows], result.tree, whole.tree, unknown, n_hops, rng)
+    regions = whole.tree.cut(result.tree.n_leaves).region[found.labels]
     strange = Limits.learn(old.sample, project_old, labels, result.tree.n_leaves).exceeded(
-        new, project_new, found.labels, tolerance
+        new, project_new, regions, tolerance
     )
     return replace(
         result,
-        leaves=spread(query, np.where(strange, -1, found.labels).astype(np.int32), -1),
+        leaves=spread(query, np.where(strange, -1, regions), -1),
+        finer=result.finer and Finer(whole.tree, spread(query, np.where(strange, -1, found.labels), -1)),
         confidence=spread(query, found.confidence, np.nan),
         unmatched=spread(query, strange, False),
         params=result.params | query.slots.params,

@@ -8,14 +8,12 @@ import numpy as np
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from hkc.core.clustering.assign import assign
 from hkc.core.compute.arrays import is_lazy
 from hkc.core.compute.parallel import threads
-from hkc.core.model import fit_model
-from hkc.core.options import Request, resolve_options
+from hkc.core.model.fit import fit_model
+from hkc.core.options import Request, kind_of, resolve_options
 from hkc.core.space.graph import Graph, Points
 from hkc.core.space.tiles import Tile
-from hkc.core.space.tiling import make_tiling
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -140,23 +138,22 @@ class HKC(ClusterMixin, BaseEstimator):
         options = resolve_options(request, len(graph))
         with threads(self.n_jobs):
             model = fit_model(Points(X, graph, views), options)
-        self._assigner, self.params_, self.evidence_ = model.assigner, model.params, model.evidence
-        self.labels_, self.confidence_, self.mean_maps_ = model.labels, model.confidence, model.means
-        self.linkage_, self.n_clusters_, self.n_iter_ = model.tree.to_linkage(), model.tree.n_leaves, model.n_iter
+        self._model, self.params_, self.evidence_ = model, model.params, model.evidence
+        self.labels_, self.confidence_, self.mean_maps_ = model.labels, model.found.confidence, model.means
+        self.linkage_, self.n_clusters_, self.n_iter_ = model.level.tree.to_linkage(), len(model.means), model.n_iter
         return self
 
     def predict(self, X: Matrix, *, graph: Matrix = None) -> Array:
         """Give each row of `X` to a leaf. A model fitted with a graph needs one here too."""
         X, graph = self._checked_new(X, graph)
         with threads(self.n_jobs):
-            tiling = make_tiling(X, graph, self._assigner.depth)
-            return assign(tiling, self._assigner, self.mean_maps_, refine=False).labels
+            return self._model.predict(Points(X, graph))
 
     def feature_map(self, X: Matrix, *, graph: Matrix = None) -> Matrix:
         """The kernel's feature vectors as rows, for :mod:`hkc.metrics`; sparse unless Gaussian."""
         X, graph = self._checked_new(X, graph)
         with threads(self.n_jobs):
-            return self._assigner.map_tile(Tile.whole(graph, self._assigner.depth), X).features.to_matrix()
+            return self._model.assigner.map_tile(Tile.whole(graph, self._model.assigner.depth), X).features.to_matrix()
 
     def _checked_new(self, X: Matrix, graph: Matrix) -> tuple[Matrix, Graph]:
         check_is_fitted(self)
@@ -169,4 +166,5 @@ class HKC(ClusterMixin, BaseEstimator):
             validate_data(self, X[:1].compute(), reset=reset)
         else:
             X = validate_data(self, X, dtype=[np.float64, np.float32], order="C", reset=reset)
-        return X, Graph.empty(X.shape[0]) if graph is None else Graph.from_matrix(graph, X.shape[0])
+        checked = Graph.empty(X.shape[0]) if graph is None else Graph.from_matrix(graph, X.shape[0])
+        return X, checked if kind_of(self.kernel).directed else checked.paced()

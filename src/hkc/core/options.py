@@ -61,6 +61,11 @@ class Options:
         """The rules that go with the kernel."""
         return KERNELS[self.kernel]
 
+    @property
+    def all_levels(self) -> bool:
+        """Whether these are the default's steps, which grow one tree for all levels."""
+        return self.kind.scaled and (self.core_method, self.tree_method) == ("linkage", "divisive")
+
 
 def _auto(value: Any) -> bool:
     return isinstance(value, str) and value == "auto"

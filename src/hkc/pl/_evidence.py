@@ -19,19 +19,20 @@ if TYPE_CHECKING:
 def hkc_evidence(
     adata: AnnData, key: str = "hkc", *, ax: Axes | None = None, show: bool | None = None, save: Save = None
 ) -> Axes | None:
-    """Draw the score of each number of regions, after a run with ``n_clusters=None``.
+    """Draw the score of each level of the tree, and mark those that are well supported.
 
-    A flat top means that the neighbouring numbers are about as good. The parameters are
-    those of :func:`hkc_spatial`.
+    The values are those of :func:`hkc.get.evidence`, and the parameters those of :func:`hkc_spatial`.
     """
     table = evidence(adata, key)
-    best = table["score"].idxmax()
-    ax = ax or plt.figure(figsize=(4.5, 3), layout="constrained").add_subplot()
-    share = table["information"] / max(table["information"].max(), 1e-9)
-    ax.plot(table.index, share, ".-", color="#999999", label="information explained")
-    ax.plot(table.index, table["score"], "o-", color=INK, markersize=4, label="less the cost of regions")
+    best, good = table["score"].idxmax(), table[table["supported"]]
+    ax = ax or plt.figure(figsize=(5, 3.2), layout="constrained").add_subplot()
+    ax.plot(table.index, table["information"], "-", color="#999999", label="information explained")
+    ax.plot(table.index, table["score"], ".-", color=INK, markersize=4, label="score")
+    ax.plot(good.index, good["score"], "o", color="#d1495b", markersize=6, label="well supported")
     ax.axvline(best, color="#d1495b", linewidth=1, zorder=0, label=f"best: {best}")
-    ax.set(xlabel="number of regions", ylabel="share of the most explained", xticks=table.index)
+    ticks = [k for k in (1, 2, 3, 4, 5, 6, 8, 10, 15, 20, 30, 50, 100, 200) if k <= table.index.max()]
+    ax.set(xlabel="number of regions", xscale="log", xticks=ticks, xticklabels=ticks)
+    ax.minorticks_off()
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False, fontsize="small")
     return finish(ax, ax, "hkc_evidence", show, save)

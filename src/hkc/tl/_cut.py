@@ -1,4 +1,4 @@
-"""A coarser level of the tree."""
+"""Another level of the tree."""
 
 from __future__ import annotations
 
@@ -6,33 +6,44 @@ from typing import TYPE_CHECKING
 
 from scanpy import logging as logg
 
-from hkc._checks import check_integer
 from hkc._data import store
-from hkc._data.edits import cut_result
+from hkc._data.edits import check_level, cut_result
 from hkc._data.slots import target_of
 
 if TYPE_CHECKING:
+    from collections.abc import Collection
+
     from anndata import AnnData
 
 
 def cut(
-    adata: AnnData, n_clusters: int, *, key: str = "hkc", key_added: str | None = None, copy: bool = False
+    adata: AnnData,
+    n_clusters: int,
+    *,
+    key: str = "hkc",
+    key_added: str | None = None,
+    splits: Collection[int] | None = None,
+    copy: bool = False,
 ) -> AnnData | None:
-    """Keep the first ``n_clusters - 1`` splits, with no refit.
+    """Keep the first ``n_clusters - 1`` splits, with no refit. The level may be coarser or finer.
 
-    The cut is a result in its own right, so plots take it as `key`. Each region has the colour
-    of its largest leaf, and the name that its leaves share. Confidences stay those of the leaves.
+    The cut is a result in its own right, so plots take it as `key`. A joined region has the colour
+    of its largest leaf and the name that its leaves share. A divided one passes on its name and shades of
+    its colour. Confidences stay as they are, and :func:`rank_splits` adds the markers of further splits.
 
     Parameters
     ----------
     adata
         Holds a result of :func:`hkc.tl.hkc`.
     n_clusters
-        Number of regions, at most that of the leaves.
+        Number of regions, at most the leaves of the whole stored tree: 20 or more after a default run.
     key
         Where that result is.
     key_added
         Where to store the cut; by default ``f"{key}_{n_clusters}"``.
+    splits
+        The numbers of the ``n_clusters - 1`` splits to make, if not the first. They open some
+        branches further than others, and ``hkc.get.tree(adata, finest=True)`` lists them.
     copy
         Return a new AnnData instead of writing to `adata`.
 
@@ -41,12 +52,12 @@ def cut(
     Sets the same entries as :func:`hkc.tl.hkc`, under `key_added`.
     """
     result = store.read(adata, key)
-    k = check_integer("n_clusters", n_clusters, 1, result.tree.n_leaves)
+    k = check_level(result, n_clusters, splits)
     key_added = f"{key}_{k}" if key_added is None else key_added
     store.check_key(key_added)
     if key_added == key:
         raise ValueError(f"The cut would replace the full tree in {key!r}. Choose another `key_added`.")
-    coarse = cut_result(result, k, key)
+    coarse = cut_result(result, k, key, splits)
     adata = target_of(adata, copy=copy)
     store.clear(adata, key_added)
     store.write(adata, key_added, coarse)

@@ -7,7 +7,7 @@ from sklearn.datasets import make_blobs
 
 from hkc import HKC
 from hkc.core.clustering import cores, tree
-from hkc.core.clustering.assign import Assigner, Assignment, assign, restore_empty
+from hkc.core.clustering.assign import Assigner, Labelled, assign, restore_empty
 from hkc.core.kernels.features import DenseFeatures, PartitionFeatures
 from hkc.core.kernels.isolation import IsolationKernel
 from hkc.core.space.graph import Graph
@@ -25,7 +25,7 @@ class Identity:
 
 
 def assigned(vectors, means, *, normalise=False, refine=True):
-    assigner = Assigner(Identity(), np.zeros(2), normalise, 0)
+    assigner = Assigner(Identity(), np.asarray, normalise, 0)
     return assign(
         make_tiling(np.array(vectors), Graph.empty(len(vectors)), 0), assigner, np.array(means), refine=refine
     )
@@ -68,7 +68,7 @@ def test_a_round_that_would_empty_a_cluster_is_dropped():
 
 
 def test_a_cluster_that_wins_nothing_keeps_its_core():
-    result = Assignment(np.zeros(5, int), np.ones(5), np.eye(3), 0)
+    result = Labelled(np.zeros(5, int), np.ones(5))
     result = restore_empty(result, np.array([0, 3, 4]), np.array([0, 1, 2]))
     assert result.labels.tolist() == [0, 0, 0, 1, 2]
     assert result.confidence.tolist() == [1, 1, 1, 0, 0]

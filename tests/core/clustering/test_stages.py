@@ -37,7 +37,7 @@ def test_divisive_tree_follows_the_two_largest_anchors(seed):
 def test_assignment_and_refinement_follow_the_definition(seed, refine):
     points, kernel, features = mapped(seed, spheres=False)
     found = cores.k_pskc(features, 3, 0.4, 0.1)
-    assigner = Assigner(kernel, np.zeros(3, np.float32), normalise=False, smoothing=0)
+    assigner = Assigner(kernel, np.asarray, normalise=False, smoothing=0)
     result = assign(make_tiling(points, Graph.empty(120), 0), assigner, features.means(found, 3), refine=refine)
     np.testing.assert_array_equal(result.labels, naive.assign(gram(features), members(found), refine))
 

@@ -6,6 +6,7 @@ import pytest
 from helpers import gram, mapped, members
 from scipy import sparse
 from scipy.spatial.distance import cdist, squareform
+from scipy.special import softmax
 from sklearn.datasets import make_blobs
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
@@ -58,7 +59,7 @@ def test_a_fitted_partition_is_a_shared_covariance_discriminant(monkeypatch):
     points = points.astype(np.float32)
     rule = mixture.Moments(points, np.array([4]), 3).update(labels[:, None].astype(np.int16)).rule()
     expected = LinearDiscriminantAnalysis(solver="lsqr").fit(points, labels).predict_proba(points)
-    np.testing.assert_allclose(rule.probabilities(points, Graph.empty(350), 0)[:, :, 0], expected, atol=0.01)
+    np.testing.assert_allclose(softmax((rule.products(points) + rule.bias)[:, :, 0], axis=1), expected, atol=0.01)
 
 
 def test_sparse_and_dense_features_agree():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,8 @@ from hkc.core.kernels.features import set_sizes
 from hkc.core.space.wl import smooth, wl_levels
 
 if TYPE_CHECKING:
+    from collections.abc import Callable
+
     from hkc._types import Array
     from hkc.core.kernels.base import Kernel
     from hkc.core.kernels.features import Features
@@ -19,8 +21,6 @@ if TYPE_CHECKING:
     from hkc.core.space.tiling import Tiling
 
 MAX_REFINEMENTS = 100
-#: Kernels are fitted on this many points, or more where many clusters are wanted.
-SAMPLE_SIZE = 12_288
 
 
 class Mapped(NamedTuple):
@@ -35,8 +35,7 @@ class Assigner:
     """The way from attributes to scores against mean maps."""
 
     kernel: Kernel
-    #: Subtracted from the attributes, so that float32 keeps their differences.
-    origin: Array
+    prepare: Callable[[Any], Array]
     #: Divide ``K(x, C)`` by the norm of ``Φ(C)``, so that tight clusters have no advantage.
     normalise: bool
     #: WL steps on the scores.
@@ -50,7 +49,7 @@ class Assigner:
     def map_tile(self, tile: Tile, attributes: Any) -> Mapped:
         """The features of a tile's own nodes and of the rings that smoothing reads."""
         graph = tile.within(self.kernel.smoothing + self.smoothing)
-        levels = centred_levels(tile, attributes, self.origin, self.kernel.levels)
+        levels = wl_levels(self.prepare(attributes), tile.graph, self.kernel.levels)
         features = self.kernel.transform({h: level[: len(graph)] for h, level in levels.items()}, graph)
         return Mapped(features[: tile.ends[self.smoothing]], tile.within(self.smoothing))
 
@@ -66,25 +65,6 @@ class Assigner:
         if len(lost := np.flatnonzero(best <= 0)):
             labels[lost] = features[lost].loose_scores(means).argmax(axis=1)
         return labels, confidence
-
-
-def centred_levels(tile: Tile, attributes: Any, origin: Array, levels: tuple[int, ...]) -> dict[int, Array]:
-    """WL levels of a tile's nodes."""
-    return wl_levels((np.asarray(attributes) - origin).astype(np.float32, copy=False), tile.graph, levels)
-
-
-def _sample_tile(
-    tile: Tile, attributes: Any, origin: Array, levels: tuple[int, ...], sample: Array
-) -> tuple[Array, dict[int, Array]]:
-    _, rows, places = np.intersect1d(tile.own, sample, assume_unique=True, return_indices=True)
-    return places, {h: level[rows] for h, level in centred_levels(tile, attributes, origin, levels).items()}
-
-
-def sample_levels(tiling: Tiling, origin: Array, levels: tuple[int, ...], sample: Array) -> dict[int, Array]:
-    """WL levels of the nodes in `sample`, as they are on the whole graph."""
-    parts = tiling.fetch(_sample_tile, [tiling.attributes], origin, levels, sample, label="embedding")
-    order = np.argsort(np.concatenate([places for places, _ in parts]))
-    return {h: np.vstack([part[h] for _, part in parts])[order] for h in parts[0][1]}
 
 
 @dataclass(frozen=True)
@@ -142,16 +122,29 @@ def assign(tiling: Tiling, assigner: Assigner, means: Array, *, refine: bool) ->
             if sizes.all():
                 current, means, n_iter = new, new_means, n_iter + 1
 
+    return Assignment(*collect(tiling, tiling.fetch(_as_it_is, [current], label="collecting")), means, n_iter)
+
+
+class Labelled(NamedTuple):
+    """A label and a confidence for each point."""
+
+    labels: Array
+    confidence: Array
+
+
+def collect(tiling: Tiling, parts: list[Labelled]) -> Labelled:
+    """Put the results of the tiles' own nodes in the order of the points."""
+    n = sum(len(tile.own) for tile in tiling.tiles)
     labels, confidence = np.empty(n, np.int32), np.empty(n, np.float32)
-    for tile, part in zip(tiling.tiles, tiling.fetch(_as_it_is, [current], label="collecting"), strict=True):
+    for tile, part in zip(tiling.tiles, parts, strict=True):
         labels[tile.own], confidence[tile.own] = part
-    return Assignment(labels, confidence, means, n_iter)
+    return Labelled(labels, confidence)
 
 
-def restore_empty(assignment: Assignment, members: Array, cores: Array) -> Assignment:
+def restore_empty(found: Labelled, members: Array, cores: Array) -> Labelled:
     """Give a cluster that won no point the points of its core back, with no confidence."""
-    labels, confidence = assignment.labels.copy(), assignment.confidence.copy()
-    while len(empty := np.flatnonzero(set_sizes(labels, len(assignment.means)) == 0)):
+    labels, confidence = found.labels.copy(), found.confidence.copy()
+    while len(empty := np.flatnonzero(set_sizes(labels, cores.max() + 1) == 0)):
         back = np.isin(cores, empty)
         labels[members[back]], confidence[members[back]] = cores[back], 0
-    return replace(assignment, labels=labels, confidence=confidence)
+    return Labelled(labels, confidence)

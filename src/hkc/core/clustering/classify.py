@@ -1,38 +1,169 @@
-"""Assign new points to known clusters."""
+"""Give any spot to a leaf, by partitions whose cells are the leaves."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hkc.core.clustering.assign import SAMPLE_SIZE, Assigner, Assignment, assign, sample_levels
-from hkc.core.compute.arrays import take_rows
-from hkc.core.kernels.fitted import FittedKernel, view_bases
-from hkc.core.kernels.kinds import KERNELS
-from hkc.core.space.tiling import make_tiling
+from hkc.core.clustering import _loops
+from hkc.core.clustering.assign import Labelled, collect, restore_empty
+from hkc.core.compute.parallel import blocks
+from hkc.core.kernels.features import set_sizes
+from hkc.core.kernels.fitted import fitted_levels
+from hkc.core.kernels.mixture import SHRINKAGE
+from hkc.core.space.graph import Graph, group_sums
+from hkc.core.space.wl import smooth, wl_levels
 
 if TYPE_CHECKING:
     from hkc._types import Array
-    from hkc.core.space.graph import Points
+    from hkc.core.clustering.dendrogram import Dendrogram
+    from hkc.core.clustering.patches import Patches
+    from hkc.core.kernels.scaling import Scaler
+    from hkc.core.space.tiles import Tile
+    from hkc.core.space.tiling import Tiling
 
-_POINTS_PER_CLUSTER = 20
+#: WL steps on the scores, before and after a spot's own attributes have their say.
+BEFORE, AFTER = 3, 2
+#: Keeps a leaf that the neighbourhood rules out within reach of very strong evidence.
+FLOOR = 1e-3
+#: Keeps a cell of an odd type in the leaf of its neighbourhood.
+OWN_FLOOR = 0.003
 
 
-def classify(known: Points, labels: Array, new: Points, *, n_hops: int, rng: np.random.Generator) -> Assignment:
-    """Fit partitions whose cells are the known clusters, and score the new points against their mean maps."""
-    attributes, graph, views, kind = known.values, known.graph, known.views, KERNELS["fitted"]
-    present, labels = np.unique(labels, return_inverse=True)
-    extra = [rng.permutation(np.flatnonzero(labels == c))[:_POINTS_PER_CLUSTER] for c in range(len(present))]
-    sample = np.union1d(graph.sample(2 * SAMPLE_SIZE, rng), np.concatenate(extra))
-    points = take_rows(attributes, sample)
-    origin = points.mean(axis=0)
-    kernel = FittedKernel(len(present), kind.n_estimators, n_hops=n_hops, bases=view_bases(points - origin, views))
-    assigner = Assigner(kernel, origin, normalise=True, smoothing=min(n_hops, kind.score_smoothing))
-    levels = sample_levels(make_tiling(attributes, graph, assigner.depth), origin, kernel.levels, sample)
-    patches = graph.subgraph(sample)
-    kernel.fit(levels, patches, rng, labels[sample])
-    means = kernel.transform(levels, patches).means(labels[sample], len(present))
-    found = assign(make_tiling(new.values, new.graph, assigner.depth), assigner, means, refine=False)
-    return replace(found, labels=present[found.labels])
+def _smoothing(n_hops: int) -> int:
+    return min(n_hops, BEFORE) + AFTER * (n_hops > 1)
+
+
+@dataclass(frozen=True)
+class _Discriminant:
+    level: int
+    view: slice
+    weights: Array
+    bias: Array
+
+
+@dataclass(frozen=True)
+class Classifier:
+    """One soft partition for each view and WL level. A spot's score for a leaf is its summed share in that cell."""
+
+    pooled: list[_Discriminant]
+    #: The same cells judged on a spot's own attributes, which sharpens their borders.
+    own: list[_Discriminant]
+    n_hops: int
+
+    @classmethod
+    def fit(
+        cls, patches: Patches, labels: Array, scaler: Scaler, k: int | None = None, *, sharp: bool = True
+    ) -> Classifier:
+        """Learn linear discriminants with one shared covariance, for `k` labels.
+
+        Labels that are fitted again must not be `sharp`, or they drift from regions to cell types.
+        """
+        sizes = set_sizes(labels, k or labels.max() + 1)
+        prior = np.where(sizes > 0, np.log(np.maximum(sizes, 1)), -1e30)
+
+        def discriminant(level: int, view: slice) -> _Discriminant:
+            points = np.ascontiguousarray(patches.levels[level][:, view])
+            means = group_sums(points, labels, len(sizes)) / np.maximum(sizes, 1)[:, None]
+            scatter = (points.T @ points).astype(np.float64) / len(points)
+            within = scatter - (means.T * sizes) @ means / len(points)
+            ridge = (SHRINKAGE * max(np.trace(within), 0) + 1e-5 * np.trace(scatter)) / len(within) + 1e-30
+            weights = np.linalg.solve(within + ridge * np.eye(len(within)), means.T)
+            bias = prior - 0.5 * (weights * means.T).sum(axis=0)
+            return _Discriminant(level, view, weights.astype(np.float32), bias.astype(np.float32))
+
+        pooled = [discriminant(level, view) for level in fitted_levels(scaler.n_hops) for view in scaler.views]
+        return cls(
+            pooled, [discriminant(0, view) for view in scaler.views if sharp and scaler.n_hops > 1], scaler.n_hops
+        )
+
+    def scores(self, levels: dict[int, Array], graph: Graph) -> Array:
+        """One row for each node of `graph`, and one column a leaf."""
+
+        def vote(rules: list[_Discriminant], rows: slice) -> Array:
+            out = np.zeros((rows.stop - rows.start, len(rules[0].bias)), np.float32)
+            for rule in rules:
+                _loops.add_softmax(levels[rule.level][rows, rule.view] @ rule.weights, rule.bias, out)
+            return out
+
+        parts = blocks(len(graph), 2048)
+        belief = smooth(
+            np.vstack([vote(self.pooled, rows) for rows in parts]), graph, min(self.n_hops, BEFORE), overwrite=True
+        )
+        if not self.own:
+            return belief
+        for rows in parts:
+            sharp = (belief[rows] + np.float32(FLOOR * len(self.pooled))) ** 2 * (
+                vote(self.own, rows) + np.float32(OWN_FLOOR * len(self.own))
+            )
+            belief[rows] = sharp / (sharp @ np.ones((sharp.shape[1], 1), np.float32))
+        return smooth(belief, graph, AFTER, overwrite=True)
+
+
+@dataclass(frozen=True)
+class Descent:
+    """Sends each spot down a tree, at each split to the side whose leaves score more in sum."""
+
+    scaler: Scaler
+    tree: Dendrogram
+    #: Each decides the splits that lead on to the level with as many regions as it has labels.
+    classifiers: list[Classifier]
+    #: The confidence is the least lead on the way to this level.
+    n_reported: int
+
+    @staticmethod
+    def reach(n_hops: int) -> int:
+        """The number of hops within which nodes can change a node's label."""
+        return max(fitted_levels(n_hops)) + _smoothing(n_hops)
+
+    def label_tile(self, tile: Tile, attributes: Any) -> Labelled:
+        """The leaves of a tile's own nodes."""
+        n, n_hops = len(tile.own), self.scaler.n_hops
+        levels = wl_levels(self.scaler(attributes), tile.graph, (0, *fitted_levels(n_hops)))
+        graph, done = tile.within(_smoothing(n_hops)), 0
+        members, confidence = {self.tree.nodes[0]: np.arange(n)}, np.ones(n, np.float32)
+        for classifier in self.classifiers:
+            scores = classifier.scores(levels, graph)[:n]
+            region = self.tree.cut(scores.shape[1]).region
+            for number, (left, right) in enumerate(self.tree.splits[done : scores.shape[1] - 1], done + 1):
+                rows, first, middle, end = (
+                    members.pop(left + right),
+                    region[left[0]],
+                    region[right[0]],
+                    region[right[-1]] + 1,
+                )
+                sides = np.eye(2, dtype=np.float32)[(np.arange(first, end) >= middle).astype(int)]
+                a, b = (scores[rows, first:end] @ sides).T
+                members[left], members[right] = rows[a >= b], rows[a < b]
+                # The scores multiply several probabilities. Without the root, most leads would round to 1.
+                if number < self.n_reported:
+                    confidence[rows] = np.minimum(
+                        confidence[rows], 1 - (np.minimum(a, b) / np.maximum(np.maximum(a, b), 1e-37)) ** 0.25
+                    )
+            done = scores.shape[1] - 1
+        labels = np.empty(n, np.int32)
+        for (leaf,), rows in members.items():
+            labels[rows] = leaf
+        return Labelled(labels, confidence)
+
+    def label(self, tiling: Tiling) -> Labelled:
+        """The leaves of all nodes."""
+        return collect(tiling, tiling.fetch(_label_tile, [tiling.attributes], self, label="assigning"))
+
+
+def _label_tile(tile: Tile, attributes: Any, descent: Descent) -> Labelled:
+    return descent.label_tile(tile, attributes)
+
+
+def refill(found: Labelled, tree: Dendrogram, nodes: Array, leaves: Array) -> Labelled:
+    """Give a leaf that won no spot some of its sampled `nodes` back, from as near in the tree as can be."""
+    labels, confidence = found.labels.copy(), found.confidence.copy()
+    for leaf in np.flatnonzero(set_sizes(labels, tree.n_leaves) == 0):
+        own = nodes[leaves == leaf]
+        for branch in (node for node in tree.nodes[::-1] if leaf in node):
+            if len(back := own[np.isin(labels[own], branch)]):
+                labels[back], confidence[back] = leaf, 0
+                break
+    return restore_empty(Labelled(labels, confidence), nodes, leaves)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -97,17 +98,27 @@ class Dendrogram:
         number = np.cumsum(kept) - 1
         return self._relabelled([(int(i),) if keep else () for i, keep in zip(number, kept, strict=True)])
 
-    def graft(self, leaf: int, branch: Dendrogram) -> Dendrogram:
-        """Replace a leaf by a tree. Its splits come last, so the others keep their numbers."""
-        size = branch.n_leaves
+    def graft(self, leaves: Node, branch: Dendrogram) -> Dendrogram:
+        """Replace the node over `leaves` by a tree. Its splits come last, so the others keep their order."""
+        first, size = leaves[0], branch.n_leaves
         images = [
-            (i + (size - 1) * (i > leaf),) * (i != leaf) or tuple(range(leaf, leaf + size))
+            tuple(range(first, first + size)) if i in leaves else (i + (size - len(leaves)) * (i > first),)
             for i in range(self.n_leaves)
         ]
         top = self._relabelled(images)
-        splits = tuple((tuple(leaf + i for i in a), tuple(leaf + i for i in b)) for a, b in branch.splits)
-        scale = 0.8 * self.heights[-1] / branch.heights[0] if self.heights else 1.0
+        splits = tuple((tuple(first + i for i in a), tuple(first + i for i in b)) for a, b in branch.splits)
+        scale = 0.8 * top.heights[-1] / branch.heights[0] if top.heights else 1.0
         return Dendrogram(top.splits + splits, top.heights + tuple(scale * h for h in branch.heights))
+
+    def with_first(self, numbers: Sequence[int]) -> Dendrogram:
+        """The same tree with these splits, in their order, before all others. Heights stay with the places."""
+        order = [*sorted(numbers), *(j for j in range(1, self.n_leaves) if j not in numbers)]
+        return Dendrogram(tuple(self.splits[j - 1] for j in order), self.heights)
+
+    def nodes_at(self, k: int) -> list[Node]:
+        """The leaves of each region that the first ``k - 1`` splits leave, from left to right."""
+        ends = [0, *sorted(right[0] for _, right in self.splits[: k - 1]), self.n_leaves]
+        return [tuple(range(*pair)) for pair in pairwise(ends)]
 
     def _relabelled(self, images: Sequence[tuple[int, ...]]) -> Dendrogram:
         """Replace each leaf by some new ones, and drop the splits that then part nothing."""

@@ -1,4 +1,4 @@
-"""Choose the number of regions from the data."""
+"""Weigh the levels of the tree."""
 
 from __future__ import annotations
 
@@ -6,46 +6,76 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hkc.core.compute.parallel import thread_map
-from hkc.core.kernels.fitted import FittedKernel, lane_dimensions, z_scored
-from hkc.core.kernels.mixture import Moments, fit_mixtures, random_cells
+from hkc.core.space.autocorrelation import lagged_covariance, whitener
+from hkc.core.space.graph import group_sums
 
 if TYPE_CHECKING:
     from hkc._types import Array
-    from hkc.core.space.graph import Graph
+    from hkc.core.clustering.dendrogram import Dendrogram
+    from hkc.core.clustering.patches import Patches
+    from hkc.core.kernels.features import PartitionFeatures
 
-CANDIDATES = (2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 14, 16, 20)
-
-
-def information(attributes: Array, cells: Array) -> Array:
-    """For each partition, the nats a point by which its cells narrow a Gaussian of the attributes."""
-    n, d = attributes.shape
-    moments = Moments(attributes, np.full(cells.shape[1], d), cells.max() + 1).update(cells)
-    ridge = 1e-3 * np.eye(d)
-    gain = np.linalg.slogdet(moments.scatter / n + ridge)[1] - np.linalg.slogdet(moments.covariance() + ridge)[1]
-    # As Akaike's correction: each further mean explains d / n by chance.
-    return gain / 2 - ((moments.sizes > 0).sum(axis=1) - 1) * d / n
+#: Finer partitions cut up regions in ways that no two of them share.
+MAX_CELLS = 9
+#: The weights of what a level leaves unexplained, and of the drop in gain after it.
+RESIDUAL_WEIGHT, DROP_WEIGHT = 0.1, 0.07
 
 
-def weigh_region_counts(
-    levels: dict[int, Array], graph: Graph, kernel: FittedKernel, rng: np.random.Generator
+def weigh_levels(
+    tree: Dendrogram, labels: Array, patches: Patches, features: PartitionFeatures, cells: Array, views: list[slice]
 ) -> dict[str, Array]:
     """The evidence for each number of regions; the highest ``score`` wins.
 
-    The score is the information's height above the straight line from one region to the most,
-    so it peaks where a further region starts to add less than the average one.
+    Agreement with the partitions picks a level where regions grade into each other. Where they
+    are distinct, the information rises steeply to their number and then stops, which outweighs it.
     """
-    basis = kernel.scaled_bases(levels[0])[0].astype(np.float32)
-    points = levels[kernel.fitted_levels[0]] @ basis
-    own = levels[0] @ z_scored(basis, levels[0]).astype(np.float32)
-    dimensions = lane_dimensions(basis.shape[1], 16)
-    counts = [k for k in CANDIDATES if 2 * k <= len(points)]
+    agreement = _agreement(tree, features.counts(labels, tree.n_leaves)[:, cells <= max(MAX_CELLS, cells.min())])
+    information = np.mean([_information(tree, labels, patches, view) for view in views], axis=0)
+    gains = np.diff(information) + 0.005
+    later = np.maximum.accumulate(gains[::-1])[::-1]
+    drop = np.zeros(tree.n_leaves)
+    drop[1:-1] = np.log(gains[:-1] / later[1:]).clip(0)
+    score = agreement - RESIDUAL_WEIGHT * np.log(1 - information / 1.03) + DROP_WEIGHT * drop
+    return {
+        "n_clusters": np.arange(1, tree.n_leaves + 1),
+        "information": information,
+        "agreement": agreement,
+        "score": score,
+    }
 
-    def explained(job: tuple[int, np.random.Generator]) -> float:
-        start = random_cells(points, dimensions, np.full(len(dimensions), job[0]), job[1])
-        moments = fit_mixtures(points, graph, dimensions, start, steps=12, smoothing=kernel.smoothing)
-        return float(np.sort(information(own, moments.cells))[len(dimensions) // 2 :].mean())
 
-    jobs = list(zip(counts, rng.spawn(len(counts)), strict=True))
-    k, gain = np.array([1, *counts]), np.array([0, *thread_map(explained, jobs, "counting regions")])
-    return {"n_clusters": k, "information": gain, "score": gain / max(gain.max(), 1e-9) - (k - 1) / max(k[-1] - 1, 1)}
+def _agreement(tree: Dendrogram, counts: Array) -> Array:
+    """For each level, its mean adjusted Rand index with the partitions. `counts` is (leaf, partition, cell)."""
+    counts = counts.astype(np.float64)
+    sizes, whole = counts[:, 0].sum(axis=1), counts.sum(axis=0)
+    theirs, n_pairs = (whole * (whole - 1)).sum(axis=1) / 2, sizes.sum() * (sizes.sum() - 1) / 2
+    both, ours, found = theirs.copy(), n_pairs, [0.0]
+    for left, right in tree.splits:
+        both -= (counts[list(left)].sum(axis=0) * counts[list(right)].sum(axis=0)).sum(axis=1)
+        ours -= sizes[list(left)].sum() * sizes[list(right)].sum()
+        chance = ours * theirs / n_pairs
+        found.append(np.mean((both - chance) / np.maximum((ours + theirs) / 2 - chance, 1e-9)))
+    return np.array(found)
+
+
+def _information(tree: Dendrogram, labels: Array, patches: Patches, view: slice) -> Array:
+    """For each level, the share of a view's spatial variance that it explains.
+
+    Directions count by their Moran's I, and none can give more than that. So noise that the
+    finest levels fit earns nothing. Without a graph, all variance counts.
+    """
+    shares = patches.weights / patches.weights.sum()
+    centred = patches.levels[0][:, view] - (shares @ patches.levels[0][:, view]).astype(np.float32)
+    basis = whitener(centred.T.astype(np.float64) @ centred / len(centred))
+    signal = np.ones(basis.shape[1])
+    if patches.graph.has_edges and basis.size:
+        moran, axes = np.linalg.eigh(basis.T @ lagged_covariance(centred, patches.graph) @ basis)
+        # Components that were chosen for their smoothness have some even if they are noise.
+        bias = 1.1 * max(moran[0], 0) * patches.tuned
+        basis, signal = basis @ axes, ((moran - bias) / (1 - bias) if bias < 0.9 * moran[-1] else moran).clip(0)
+    sizes, sums = np.bincount(labels, shares), group_sums(centred * shares[:, None], labels, tree.n_leaves) @ basis
+    gains = [0 * signal]
+    for left, right in tree.splits:
+        a, b = sizes[list(left)].sum(), sizes[list(right)].sum()
+        gains.append((sums[list(left)].sum(axis=0) / a - sums[list(right)].sum(axis=0) / b) ** 2 * a * b / (a + b))
+    return np.minimum(np.cumsum(gains, axis=0), signal) @ signal / max(float(signal @ signal), 1e-30)

@@ -63,24 +63,26 @@ def agglomerative(kernel: Array) -> list[Split]:
 
 
 def order_splits(splits: list[Split], kernel: Array, sizes: Array) -> Renumbered:
-    """Order the splits, the largest gain in TSC first among those whose parent is done.
+    """Order the splits, the largest gain in TSC first among those whose parent is done."""
 
-    A split's height is the ``TSC_l`` lost by undoing it and all later ones. Returns the tree
-    and the core that each of its leaves stands for.
-    """
-
-    def gain(split: Split) -> float:
-        left, right = (np.isin(np.arange(len(sizes)), side) * sizes for side in split)
-        return float(_tsc(kernel, left) + _tsc(kernel, right) - _tsc(kernel, left + right)) / sizes.sum()
-
-    pending = {frozenset(left + right): (gain((left, right)), (left, right)) for left, right in splits}
+    pending = {frozenset(left + right): (_gain((left, right), kernel, sizes), (left, right)) for left, right in splits}
     ready, ordered = [pending[frozenset(range(len(sizes)))]] if splits else [], []
     while ready:
         ordered.append(best := max(ready))
         ready.remove(best)
         ready += [pending[frozenset(side)] for side in best[1] if len(side) > 1]
-    gains = np.maximum([gain for gain, _ in ordered], 1e-9)
-    return Dendrogram.from_splits([split for _, split in ordered], np.cumsum(gains[::-1])[::-1].tolist())
+    return with_heights([split for _, split in ordered], kernel, sizes)
+
+
+def with_heights(splits: list[Split], kernel: Array, sizes: Array) -> Renumbered:
+    """The tree of splits that are in order. A split's height is the ``TSC_l`` lost by undoing it and all later ones."""
+    gains = np.maximum([_gain(split, kernel, sizes) for split in splits], 1e-9)
+    return Dendrogram.from_splits(splits, np.cumsum(gains[::-1])[::-1].tolist())
+
+
+def _gain(split: Split, kernel: Array, sizes: Array) -> float:
+    left, right = (np.isin(np.arange(len(sizes)), side) * sizes for side in split)
+    return float(_tsc(kernel, left) + _tsc(kernel, right) - _tsc(kernel, left + right)) / sizes.sum()
 
 
 TREE_METHODS: dict[str, Callable[[Array, Array, str], list[Split]]] = {

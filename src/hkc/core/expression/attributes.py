@@ -96,4 +96,8 @@ def make_attributes(source: Source, layout: Layout, recipe: Recipe, seed: int) -
         note(f"corrected {layout.n_sections} sections with Harmony")
     values = project_all(source.expression, project, correction, layout.sections)
     recipe = replace(project.recipe, correct_sections=correction is not None)
-    return Attributes(Points(values, layout.graph, project.views), project.genes, recipe)
+    return Attributes(
+        Points(values, layout.graph, project.views, (source.ready is None) * len(sample.spots) / len(layout.graph)),
+        project.genes,
+        recipe,
+    )

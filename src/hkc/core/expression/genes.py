@@ -8,6 +8,7 @@ import numpy as np
 
 from hkc.core.expression._loops import lagged_products
 from hkc.core.expression.matrix import column_moments, row_totals
+from hkc.core.expression.normaliser import Chosen
 from hkc.core.expression.spark import MAX_SPARK_SPOTS, spark_pvalues
 from hkc.core.expression.sparkx import adjusted, sparkx_pvalues
 from hkc.core.expression.values import require_counts
@@ -36,18 +37,25 @@ def neighbour_products(values: sparse.csr_matrix, mean_operator: sparse.csr_matr
     return Products(*lagged_products(rows, edges, values.shape[1]))
 
 
-def morans_i(values: sparse.csr_matrix, graph: Graph) -> Array:
-    """Moran's I of each column, with each spot's weights summing to 1; 0 if it is constant."""
+class Signal(NamedTuple):
+    """Moran's I of each gene, and whether all together are smoother than on shuffled positions."""
+
+    morans_i: Array
+    spatial: bool
+
+
+def spatial_signal(values: sparse.csr_matrix, graph: Graph) -> Signal:
+    """Each spot's weights sum to 1, and a constant gene has an I of 0."""
     weights = graph.mean_operator()
-    mean, variance = column_moments(values)
+    (mean, variance), products = column_moments(values), neighbour_products(values, weights)
     given, received = np.asarray(weights.sum(axis=1)).ravel(), np.asarray(weights.sum(axis=0)).ravel()
     total = given.sum(dtype=np.float64)
-    covariance = (
-        neighbour_products(values, weights).by_gene
-        - mean * (values.T @ (given + received).astype(float))
-        + mean**2 * total
-    )
-    return np.divide(covariance, variance * total, out=np.zeros_like(mean), where=variance > 0)
+    covariance = products.by_gene - mean * (values.T @ (given + received)) + mean**2 * total
+    along = values @ mean.astype(np.float32)
+    centred = products.by_spot - weights @ along + given * (mean @ mean - along)
+    # Each edge is in the sum twice.
+    spatial = bool(centred.mean() * np.sqrt(len(centred) / 2) > 4 * centred.std())
+    return Signal(np.divide(covariance, variance * total, out=np.zeros_like(mean), where=variance > 0), spatial)
 
 
 def top(scores: Array, candidates: Array, n: int) -> Array:
@@ -61,17 +69,24 @@ def first_possible(methods: Sequence[str], layout: Layout) -> str:
     return next(method for method in methods if possible.get(method, True))
 
 
+class Choice(NamedTuple):
+    """Some genes, and False if the data showed no spatial signal to choose by."""
+
+    genes: Array
+    spatial: bool = True
+
+
 def choose_genes(
     sample: sparse.csr_matrix, logged: Normaliser, totals: Array, layout: Layout, method: str, n: int
-) -> Array:
+) -> Choice:
     """At most `n` of the genes of `logged`, judged on the decoded `sample`."""
     candidates = logged.genes
     if method in ("moran", "variance"):
-        if len(candidates) <= n:
-            return candidates
-        values = logged.of_decoded(sample, totals)
-        spatial = method == "moran" and layout.graph.has_edges
-        return top(morans_i(values, layout.graph) if spatial else column_moments(values).variance, candidates, n)
+        values = logged(Chosen(logged.columns(sample), totals))
+        signal = spatial_signal(values, layout.graph) if layout.graph.has_edges else Signal(np.empty(0), False)
+        # The smoothest of many flat genes would look like tissue.
+        scores = signal.morans_i if method == "moran" and signal.spatial else column_moments(values).variance
+        return Choice(top(scores, candidates, n), signal.spatial)
 
     if layout.xy is None:
         raise KeyError(f"gene_selection={method!r} needs spatial coordinates. Pass `spatial_key`.")
@@ -85,4 +100,4 @@ def choose_genes(
         else:
             pvalues = np.fmin(pvalues, sparkx_pvalues(counts, layout.xy[rows]))
     # The significant genes, but never so few that the components run out.
-    return top(-pvalues, candidates, min(n, max(int((adjusted(pvalues) <= 0.05).sum()), 50)))
+    return Choice(top(-pvalues, candidates, min(n, max(int((adjusted(pvalues) <= 0.05).sum()), 50))))

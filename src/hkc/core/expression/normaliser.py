@@ -6,21 +6,20 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from hkc.core.expression.values import Values, normalise
 
 if TYPE_CHECKING:
-    from scipy import sparse
-
     from hkc._types import Array, Matrix
     from hkc.core.expression.sctransform import NoiseModel
 
 
-class Normalised(NamedTuple):
-    """Values, and the logarithm of each spot's total."""
+class Chosen(NamedTuple):
+    """The decoded values of the chosen genes, and each spot's total."""
 
-    values: Matrix
-    depth: Array
+    counts: sparse.csr_matrix
+    totals: Array
 
 
 @dataclass(frozen=True)
@@ -35,20 +34,22 @@ class Normaliser:
     ceiling: Array | None = None
     noise_model: NoiseModel | None = None
 
-    def __call__(self, block: sparse.csr_matrix) -> Normalised:
-        """May alter `block`."""
+    def choose(self, block: sparse.csr_matrix) -> Chosen:
+        """Decode a block, which may be altered, and keep the chosen genes."""
         block = self.values.decode(block)
-        totals = block @ self.counted if self.values.linear else np.zeros(block.shape[0])
-        return Normalised(self.of_decoded(block, totals), np.log1p(totals))
+        return Chosen(self.columns(block), block @ self.counted if self.values.linear else np.zeros(block.shape[0]))
 
-    def of_decoded(self, block: sparse.csr_matrix, totals: Array) -> Matrix:
-        """The values, from a block that is decoded already and stays as it is."""
-        block = block.copy() if np.array_equal(self.genes, np.arange(block.shape[1])) else block[:, self.genes]
+    def columns(self, block: sparse.csr_matrix) -> sparse.csr_matrix:
+        """The chosen genes of a block."""
+        return block if np.array_equal(self.genes, np.arange(block.shape[1])) else block[:, self.genes]
+
+    def __call__(self, chosen: Chosen) -> Matrix:
+        """The normalised values."""
+        counts = chosen.counts
         if self.noise_model is not None:
-            return self.noise_model.residuals(block.toarray(), totals)
-        if self.values.linear:
-            block = normalise(block, totals, self.target)
-        return self.capped(block)
+            return self.noise_model.residuals(counts.toarray(), chosen.totals)
+        block = sparse.csr_matrix((counts.data.copy(), counts.indices, counts.indptr), counts.shape)
+        return self.capped(normalise(block, chosen.totals, self.target) if self.values.linear else block)
 
     def capped(self, block: sparse.csr_matrix) -> sparse.csr_matrix:
         """Limit each gene to its ceiling, in place."""

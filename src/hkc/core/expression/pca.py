@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -10,6 +11,8 @@ from scipy import linalg, sparse
 from hkc.core.expression._loops import multiply
 
 if TYPE_CHECKING:
+    from collections.abc import Callable
+
     from hkc._types import Array, Matrix
 
 _ITERATIONS = 4
@@ -35,33 +38,60 @@ def times(matrix: Matrix, dense: Array) -> Array:
     return multiply(indptr, indices, matrix.data, padded)[:, :width]
 
 
-def principal_axes(
-    values: Matrix, transposed: Matrix, mean: Array, scale: Array, n_pcs: int, rng: np.random.Generator
-) -> PrincipalAxes:
-    """Loadings for ``values - mean`` of the leading components of ``(values - mean) / scale``, and their spreads.
+@dataclass(frozen=True)
+class Centred:
+    """``values - outer(rows, mean)``, which is never formed."""
 
-    Randomised subspace iteration (Halko et al. 2011). Components without variance are left out.
+    values: Matrix
+    transposed: Matrix
+    mean: Array
+    #: None stands for ones.
+    rows: Array | None = None
+
+    @classmethod
+    def of(cls, values: Matrix, mean: Array, rows: Array | None = None) -> Centred:
+        """Keep the transpose too, for fast products from both sides."""
+        return cls(values, values.T.tocsr() if sparse.issparse(values) else values.T, mean, rows)
+
+    def times(self, loadings: Array) -> Array:
+        """One row a spot."""
+        shift = (self.mean @ loadings).astype(np.float32)
+        return times(self.values, loadings) - (shift if self.rows is None else np.outer(self.rows, shift))
+
+    def transposed_times(self, scores: Array) -> Array:
+        """One row a gene."""
+        totals = scores.sum(axis=0, dtype=np.float64) if self.rows is None else self.rows @ scores
+        return times(self.transposed, scores) - np.outer(self.mean, totals)
+
+
+def principal_axes(
+    matrix: Centred, scale: Array, n_pcs: int, rng: np.random.Generator, pool: Callable[[Array], Array] = np.asarray
+) -> PrincipalAxes:
+    """Loadings for `matrix` of the leading components of ``pool(matrix / scale)``, and their spreads before pooling.
+
+    Randomised subspace iteration (Halko et al. 2011), which takes `pool` for symmetric. Components
+    without variance are left out.
     """
-    n, width = values.shape
+    n, width = matrix.values.shape
 
     def to_spots(axes: Array) -> Array:
-        loadings = axes / scale[:, None]
-        return times(values, loadings) - (mean @ loadings).astype(np.float32)
+        return matrix.times(axes / scale[:, None])
 
     def to_genes(scores: Array) -> Array:
-        return (times(transposed, scores) - np.outer(mean, scores.sum(axis=0, dtype=np.float64))) / scale[:, None]
+        return matrix.transposed_times(pool(pool(scores))) / scale[:, None]
 
     size = -(-(n_pcs + 10) // _LANES) * _LANES
     if width <= size:
-        axes = np.eye(width)
+        scores = to_spots(axes := np.eye(width))
     else:
         scores = rng.standard_normal((n, min(size, n)), np.float32)
         for _ in range(_ITERATIONS):
             axes = linalg.qr(to_genes(scores), mode="economic", check_finite=False)[0]
             scores = to_spots(axes)
-    scores = to_spots(axes).astype(np.float64)
-    variances, rotation = np.linalg.eigh(scores.T @ scores / n)
+    pooled = pool(scores).astype(np.float64)
+    variances, rotation = np.linalg.eigh(pooled.T @ pooled / n)
     kept = np.flatnonzero(variances > 1e-8 * variances[-1])[::-1][:n_pcs]
     loadings = axes @ rotation[:, kept] / scale[:, None]
     signs = np.sign(loadings[np.abs(loadings).argmax(axis=0), np.arange(len(kept))])
-    return PrincipalAxes(loadings * signs, np.sqrt(variances[kept]))
+    spreads = np.sqrt(variances[kept]) if pool is np.asarray else (scores @ rotation[:, kept]).std(axis=0)
+    return PrincipalAxes(loadings * signs, spreads)

@@ -3,27 +3,26 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
-from scipy import sparse
 
-from hkc.core.compute.parallel import thread_map
 from hkc.core.compute.progress import note
+from hkc.core.expression.components import View, fit_views
 from hkc.core.expression.genes import choose_genes, first_possible
 from hkc.core.expression.matrix import Scaling, column_moments
-from hkc.core.expression.normaliser import Normaliser
-from hkc.core.expression.pca import principal_axes, times
+from hkc.core.expression.normaliser import Chosen, Normaliser
+from hkc.core.expression.residuals import CLIP
 from hkc.core.expression.sctransform import MIN_MODELLED_SPOTS, fit_noise_model
 from hkc.core.expression.values import judge_values, typical_total
+from hkc.core.space.graph import Graph
 
 if TYPE_CHECKING:
-    from hkc._types import Array, Matrix
+    from scipy import sparse
+
+    from hkc._types import Array
     from hkc.core.expression.recipe import Recipe
     from hkc.core.space.layout import Layout
-
-CLIP = 10
 
 
 class Projector(Protocol):
@@ -65,12 +64,10 @@ class Columns:
 
 @dataclass(frozen=True)
 class Projection:
-    """Turns a block of expression into attributes: the depth if it is used, then the components."""
+    """Turns a block of expression into principal components."""
 
     normaliser: Normaliser
-    loadings: Array
-    depth_weight: float
-    offset: Array
+    blocks: list[View]
     views: list[list[int]]
     recipe: Recipe
 
@@ -79,13 +76,11 @@ class Projection:
         return self.normaliser.genes
 
     def __call__(self, block: sparse.csr_matrix) -> Array:
-        values, depth = self.normaliser(block)
-        out = times(values, self.loadings) - self.offset
-        out[:, 0] += depth * self.depth_weight
-        return out
+        values = self.normaliser(chosen := self.normaliser.choose(block))
+        return np.hstack([view(chosen, values) for view in self.blocks] or [np.zeros((block.shape[0], 1), np.float32)])
 
     def unreduced(self, block: sparse.csr_matrix) -> sparse.csr_matrix:
-        return self.normaliser(block).values
+        return self.normaliser(self.normaliser.choose(block))
 
 
 @dataclass(frozen=True)
@@ -127,7 +122,7 @@ def fit_projection(given: Sample, masks: GeneMasks, recipe: Recipe, rng: np.rand
     candidates = np.flatnonzero(common if common.any() else usable)
     if not len(candidates):  # all spots are equal, which the estimator reports if it matters
         normaliser = Normaliser(values, counted, target, np.flatnonzero(allowed)[:1])
-        return Projection(normaliser, np.zeros((1, 1)), 0.0, np.zeros(1, np.float32), [[0]], recipe)
+        return Projection(normaliser, [], [[0]], recipe)
 
     method = (
         first_possible(preset.gene_selections, given.layout)
@@ -137,37 +132,18 @@ def fit_projection(given: Sample, masks: GeneMasks, recipe: Recipe, rng: np.rand
     recipe = replace(
         recipe, gene_selection=method, n_top_genes=(n_genes := int(recipe.n_top_genes or preset.n_top_genes))
     )
-    genes = choose_genes(sample, Normaliser(values, counted, target, candidates), totals, given.layout, method, n_genes)
+    genes, spatial = choose_genes(
+        sample, Normaliser(values, counted, target, candidates), totals, given.layout, method, n_genes
+    )
     note(f"kept {len(genes)} of {sample.shape[1]} genes ({recipe.gene_selection})")
     model = fit_noise_model(sample, rng).of(genes) if sctransform else None
     normaliser = Normaliser(values, counted, target, genes, noise_model=model)
-    chosen = normaliser.of_decoded(sample, totals)
+    normalised = normaliser(chosen := Chosen(normaliser.columns(sample), totals))
     if not sctransform:
-        mean, variance = column_moments(chosen)
+        mean, variance = column_moments(normalised)
         normaliser = replace(normaliser, ceiling=(mean + CLIP * np.sqrt(variance)).astype(np.float32))
-        chosen = normaliser.capped(chosen)
-    return _fit_components(normaliser, chosen, np.log1p(totals), recipe, rng)
-
-
-def _fit_components(
-    normaliser: Normaliser, values: Matrix, depth: Array, recipe: Recipe, rng: np.random.Generator
-) -> Projection:
-    wanted = recipe.components
-    recipe = replace(recipe, n_pcs=(n_pcs := int(recipe.n_pcs or wanted.n_pcs)))
-    mean, variance = column_moments(values)
-    scales = [np.sqrt(np.where(scaled & (variance > 0), variance, 1)) for scaled in wanted.scaled]
-    transposed = values.T.tocsr() if sparse.issparse(values) else values.T
-    jobs = list(zip(scales, rng.spawn(len(scales)), strict=True))
-    found = thread_map(lambda job: principal_axes(values, transposed, mean, job[0], n_pcs, job[1]), jobs)
-
-    with_depth = int(wanted.depth and depth.std() > 1e-6)
-    parts = [np.zeros((len(mean), with_depth))]
-    parts += [loadings / (spreads if wanted.whiten else spreads[:1]) for loadings, spreads in found]
-    ends = np.cumsum([part.shape[1] for part in parts])
-    views = [[0] * with_depth + list(range(start, stop)) for start, stop in pairwise(ends)]
-    loadings = np.hstack(parts) if ends[-1] else np.zeros((len(mean), 1))
-    depth_weight = 1 / depth.std() if with_depth else 0.0
-    offset = mean @ loadings
-    offset[0] += depth.mean() * depth_weight
-    note(f"computed {found[0][0].shape[1]} principal components")
-    return Projection(normaliser, loadings, depth_weight, offset.astype(np.float32), [v or [0] for v in views], recipe)
+        normalised = normaliser.capped(normalised)
+    recipe = replace(recipe, n_pcs=int(recipe.n_pcs or recipe.components.n_pcs))
+    # Axes learnt from pooled noise would look like tissue.
+    graph = given.layout.graph if spatial else Graph.empty(len(totals))
+    return Projection(normaliser, *fit_views(normaliser, chosen, normalised, graph, recipe, rng), recipe)

@@ -14,16 +14,16 @@ class Components:
     """The attributes that a kernel wants."""
 
     n_pcs: int
-    #: One view for each entry: of scaled genes, or of the genes as they are.
-    scaled: tuple[bool, ...]
-    #: Whether a spot's log total count is an attribute.
-    depth: bool
+    #: Whether a second view, of genes on one scale, joins that of the genes as they are.
+    second_view: bool
+    #: The axes are those of the values after this many WL steps.
+    pooling: int
     #: Whether each component has unit variance. Otherwise they keep their proportions.
     whiten: bool
 
 
-WHITENED = Components(15, (False,), depth=False, whiten=True)
-VIEWS = Components(29, (False, True), depth=True, whiten=False)
+WHITENED = Components(15, second_view=False, pooling=0, whiten=True)
+VIEWS = Components(29, second_view=True, pooling=2, whiten=False)
 
 
 @dataclass(frozen=True)

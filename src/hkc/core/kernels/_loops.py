@@ -75,14 +75,6 @@ def softmax(scores: Array, bias: Array) -> None:
 
 
 @compiled
-def weigh_by_prior(likelihood: Array, prior: Array, floor: float) -> None:
-    """Multiply a flat array by ``(prior + floor)²``, in place."""
-    for i in range(len(likelihood)):
-        p = prior[i] + np.float32(floor)
-        likelihood[i] *= p * p
-
-
-@compiled
 def move_points(points: Array, old: Array, new: Array, sums: Array, sizes: Array) -> None:
     """Update each cell's sum and size for the points that changed cell; -1 is no cell."""
     for i in range(len(points)):

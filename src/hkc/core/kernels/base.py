@@ -22,8 +22,8 @@ class KernelSettings:
     t: int
     n_hops: int
     metric: str
-    #: For each view, the matrix that gives its components.
-    bases: list[Array]
+    #: The columns of each view.
+    views: list[slice]
 
 
 class Kernel(ABC):
@@ -41,6 +41,11 @@ class Kernel(ABC):
     @abstractmethod
     def transform(self, levels: dict[int, Array], graph: Graph) -> Features:
         """Map points."""
+
+    def fit_transform(self, levels: dict[int, Array], graph: Graph, rng: np.random.Generator) -> Features:
+        """Learn from points, and map them."""
+        self.fit(levels, graph, rng)
+        return self.transform(levels, graph)
 
     def for_tree(self, levels: dict[int, Array], features: Features, rng: np.random.Generator) -> Features:
         """The features under which the tree compares cores, for points that have `features`."""

@@ -88,14 +88,15 @@ class PartitionFeatures(Features):
     def __getitem__(self, rows: Array | slice) -> PartitionFeatures:
         return PartitionFeatures(self.cells[rows], self.psi)
 
-    def _counts(self, labels: Array, k: int) -> Array:
+    def counts(self, labels: Array, k: int) -> Array:
+        """For each of `k` sets, its points in each cell, as (set, partition, cell)."""
         counts = np.zeros((k, self.cells.shape[1], 2 * self.psi), np.int32)
         _loops.count_cells(self.cells, labels.astype(np.int32, copy=False), counts)
         return counts
 
     def sums(self, labels: Array, k: int) -> Array:
         t = self.cells.shape[1]
-        return self._counts(labels, k)[:, :, : self.psi].reshape(k, t * self.psi) / np.sqrt(t)
+        return self.counts(labels, k)[:, :, : self.psi].reshape(k, t * self.psi) / np.sqrt(t)
 
     def scores(self, means: Array) -> Array:
         k, t = len(means), self.cells.shape[1]
@@ -109,7 +110,7 @@ class PartitionFeatures(Features):
         return out
 
     def similarity_to(self, members: Array) -> Array:
-        table, shared = self._counts(members.astype(np.int32) - 1, 1)[0], np.empty(len(self))
+        table, shared = self.counts(members.astype(np.int32) - 1, 1)[0], np.empty(len(self))
         table[:, self.psi :] = 0
         _loops.sum_table(self.cells, table, shared)
         return shared / (len(table) * np.count_nonzero(members))

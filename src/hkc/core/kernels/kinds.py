@@ -40,10 +40,12 @@ class KernelKind:
     normalise: bool = False
     #: The most WL steps on the scores.
     score_smoothing: int = 0
+    #: Whether attributes are scaled view by view. Otherwise they are only centred.
+    scaled: bool = False
 
 
 def _fitted(given: KernelSettings) -> Kernel:
-    return FittedKernel(given.psi, given.t, n_hops=given.n_hops, bases=given.bases)
+    return FittedKernel(given.psi, given.t, n_hops=given.n_hops, views=given.views)
 
 
 def _isolation(given: KernelSettings, *, spheres: bool) -> Kernel:
@@ -68,6 +70,7 @@ KERNELS = {
         anchors="best",
         normalise=True,
         score_smoothing=2,
+        scaled=True,
     ),
     "spheres": KernelKind(partial(_isolation, spheres=True)),
     "voronoi": KernelKind(partial(_isolation, spheres=False), psi=4),

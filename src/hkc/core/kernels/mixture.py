@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,10 +11,12 @@ from hkc.core.kernels import _loops
 from hkc.core.space.wl import smooth
 
 if TYPE_CHECKING:
+    from collections.abc import Sequence
+
     from hkc._types import Array
     from hkc.core.space.graph import Graph
 
-SHRINKAGE = 0.1
+SHRINKAGE = 0.15
 _NEVER = -1e30
 
 
@@ -30,19 +32,17 @@ class LinearRule:
         """From (partition, dimension, cell) weights and (partition, cell) biases."""
         return cls(np.ascontiguousarray(weights.transpose(1, 2, 0), "f4"), np.ascontiguousarray(bias.T, "f4"))
 
-    def through(self, basis: Array) -> LinearRule:
-        """The same rule for points that are not yet multiplied by `basis`."""
-        return LinearRule(np.tensordot(basis, self.weights, 1).astype(np.float32), self.bias)
-
     def products(self, points: Array) -> Array:
         """The scores without their bias, as (point, cell, partition)."""
         return (points @ self.weights.reshape(len(self.weights), -1)).reshape(len(points), *self.bias.shape)
 
-    def probabilities(self, points: Array, graph: Graph, steps: int) -> Array:
-        """Each cell's probability, after `steps` WL steps."""
+    def cells(self, points: Array, graph: Graph, steps: int) -> Array:
+        """Each point's likeliest cell in each partition, after `steps` WL steps on the probabilities."""
         scores = self.products(points)
+        if not steps:
+            return best_cells(scores, self.bias)
         _loops.softmax(scores, self.bias)
-        return smooth(scores, graph, steps, overwrite=True)
+        return best_cells(smooth(scores, graph, steps, overwrite=True))
 
 
 def best_cells(scores: Array, bias: Array | None = None) -> Array:
@@ -82,14 +82,14 @@ class Moments:
         within = self.scatter - self.sums.transpose(0, 2, 1) @ self.means()
         return within * (self.seen[:, :, None] & self.seen[:, None]) / len(self.points)
 
-    def rule(self, *, weighted: bool = True) -> LinearRule:
-        """Linear discriminants, with the cells' shares as priors if `weighted`."""
+    def rule(self) -> LinearRule:
+        """Linear discriminants, with the cells' shares as priors."""
         n, d = self.points.shape
         means, covariance = self.means().transpose(0, 2, 1), self.covariance()
         ridge = SHRINKAGE * np.trace(covariance, axis1=1, axis2=2) / self.seen.sum(axis=1)
         ridge += 1e-6 * np.trace(self.scatter) / (n * d) + 1e-30
         weights = np.linalg.solve(covariance + ridge[:, None, None] * np.eye(d), means)
-        bias = -0.5 * (weights * means).sum(axis=1) + weighted * np.log(np.maximum(self.sizes, 1) / n)
+        bias = -0.5 * (weights * means).sum(axis=1) + np.log(np.maximum(self.sizes, 1) / n)
         return LinearRule.of(weights, np.where(self.sizes > 0, bias, _NEVER))
 
 
@@ -103,11 +103,16 @@ def random_cells(points: Array, dimensions: Array, n_cells: Array, rng: np.rando
     return best_cells(rule.products(points), rule.bias)
 
 
-def fit_mixtures(
-    points: Array, graph: Graph, dimensions: Array, cells: Array, *, steps: int, smoothing: int
-) -> Moments:
-    """Improve the partitions `cells` by turns of estimating and assigning."""
-    moments = Moments(points, dimensions, cells.max() + 1).update(cells)
-    for _ in range(steps):
-        moments.update(best_cells(moments.rule().probabilities(points, graph, smoothing)))
-    return moments
+class Mixtures(NamedTuple):
+    """A rule, and the cells that it gives the points that it was fitted to."""
+
+    rule: LinearRule
+    cells: Array
+
+
+def fit_mixtures(points: Array, graph: Graph, dimensions: Array, cells: Array, smoothing: Sequence[int]) -> Mixtures:
+    """Improve the partitions `cells` by turns of estimating and assigning, one for each entry of `smoothing`."""
+    moments = Moments(points, dimensions, cells.max() + 1)
+    for steps in smoothing:
+        cells = (rule := moments.update(cells).rule()).cells(points, graph, steps)
+    return Mixtures(rule, cells)

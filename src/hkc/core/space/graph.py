@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from hkc._types import Array, Matrix
 
 PATCH_SIZE = 64
+#: Graphs of adjacent spots have up to about this many neighbours a spot.
+_NARROW = 8
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,8 @@ class Graph:
     indptr: Array
     indices: Array
     weights: Array
+    #: The share of a usual WL step that a step on this graph takes.
+    pace: float = 1.0
 
     @classmethod
     def from_matrix(cls, matrix: Matrix | Graph, n: int) -> Graph:
@@ -61,6 +65,32 @@ class Graph:
         """Whether there is anything to smooth over."""
         return len(self.indices) > 0
 
+    @property
+    def degrees(self) -> Array:
+        """Each node's number of neighbours."""
+        return np.diff(self.indptr)
+
+    def paced(self) -> Graph:
+        """Shorten the steps on a wide graph, so that each spreads a value as far as one among adjacent spots.
+
+        In the plane, the squared length of an edge grows as the number of neighbours does.
+        """
+        if not self.has_edges:
+            return self
+        degrees = self.degrees[self.degrees > 0]
+        if len(self.weights):  # weak edges count for less
+            starts = self.indptr[:-1][self.degrees > 0]
+            weights = self.weights.astype(np.float64)
+            degrees = np.add.reduceat(weights, starts) ** 2 / np.add.reduceat(weights**2, starts)
+        typical = float(np.median(degrees))
+        return replace(self, pace=1.0 if typical <= _NARROW else 6 / typical)
+
+    def within_groups(self, groups: Array) -> Graph:
+        """The graph without the edges between groups."""
+        kept = np.repeat(groups, self.degrees) == groups[self.indices]
+        indptr = np.append(0, np.cumsum(kept))[self.indptr]
+        return Graph(indptr, self.indices[kept], self.weights[kept] if len(self.weights) else self.weights, self.pace)
+
     def to_matrix(self) -> sparse.csr_matrix:
         """The adjacency matrix."""
         weights = self.weights if len(self.weights) else np.ones(len(self.indices), np.float32)
@@ -74,7 +104,8 @@ class Graph:
 
     def subgraph(self, nodes: Array) -> Graph:
         """The graph among `nodes`, renumbered in their order."""
-        return Graph(*_loops.induce(self.indptr, self.indices, self.weights, nodes.astype(np.int32)))
+        indptr, indices, weights = _loops.induce(self.indptr, self.indices, self.weights, nodes.astype(np.int32))
+        return Graph(indptr, indices, weights, self.pace)
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
         """Up to `size` nodes in small random patches, so that most keep their neighbours."""
@@ -92,7 +123,17 @@ class Points:
     graph: Graph
     #: Lists of columns, the most important first, that each describe the points in full.
     views: Sequence[Sequence[int]] | None = None
+    #: The share of the points on which the attributes were chosen for their smoothness.
+    tuned: float = 0.0
 
     def of(self, nodes: Array) -> Points:
         """Some of the points, in memory."""
-        return Points(take_rows(self.values, nodes), self.graph.subgraph(nodes), self.views)
+        return Points(take_rows(self.values, nodes), self.graph.subgraph(nodes), self.views, self.tuned)
+
+
+def group_sums(values: Array, groups: Array, k: int) -> Array:
+    """The sum of the rows in each of `k` groups."""
+    n = len(groups)
+    return (sparse.csc_matrix((np.ones(n, values.dtype), groups, np.arange(n + 1)), shape=(k, n)) @ values).astype(
+        np.float64
+    )

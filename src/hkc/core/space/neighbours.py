@@ -37,10 +37,8 @@ def build_graph(xy: Array, sections: Array, *, directed: bool = False) -> Graph:
 
 def adopt_graph(stored: Graph, sections: Array, *, directed: bool) -> Graph:
     """The user's graph, without edges between sections."""
-    edges = stored.to_matrix()
-    edges.data[np.repeat(sections, np.diff(edges.indptr)) != sections[edges.indices]] = 0
-    edges.eliminate_zeros()
-    graph = Graph.from_clean(edges if directed else edges.maximum(edges.T).tocsr())
+    edges = stored.within_groups(sections).to_matrix()
+    graph = Graph.from_clean(edges) if directed else Graph.from_clean(edges.maximum(edges.T).tocsr()).paced()
     if (alone := (np.diff(graph.indptr) == 0).mean()) > 0.2:
         warnings.warn(
             f"{alone:.0%} of the spots have no neighbour in the stored graph, as happens after subsetting, and are "

@@ -36,6 +36,12 @@ class Tile:
         """One tile for the whole graph."""
         return cls(np.arange(len(graph), dtype=np.int32), np.full(depth + 1, len(graph)), graph)
 
+    @classmethod
+    def around(cls, nodes: Array, graph: Graph, depth: int) -> Tile:
+        """The tile whose own nodes are `nodes`."""
+        members, ends = _loops.add_rings(graph.indptr, graph.indices, nodes, depth)
+        return cls(members, ends, graph.subgraph(members))
+
     @property
     def own(self) -> Array:
         """The nodes that this tile answers for."""
@@ -58,8 +64,7 @@ def cut_tiles(graph: Graph, depth: int) -> list[Tile]:
     order = _loops.grow_blobs(graph.indptr, graph.indices, sweep, size, n)
 
     def cut(own: slice) -> Tile:
-        members, ends = _loops.add_rings(graph.indptr, graph.indices, order[own], depth)
-        return Tile(members, ends, graph.subgraph(members))
+        return Tile.around(order[own], graph, depth)
 
     first, *others = blocks(n, size)
     tile = cut(first)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
     from hkc.core.space.graph import Graph
 
 
-def smooth(values: Array, graph: Graph, steps: int, *, share: float = 0.5, overwrite: bool = False) -> Array:
+def smooth(values: Array, graph: Graph, steps: int, *, overwrite: bool = False) -> Array:
     """Take WL steps: each node moves half way to the weighted mean of its neighbours.
 
     With `overwrite`, `values` serves as scratch space.
@@ -26,9 +27,14 @@ def smooth(values: Array, graph: Graph, steps: int, *, share: float = 0.5, overw
     spare = None
     for step in range(steps):
         out = np.empty_like(current) if spare is None else spare
-        mix_neighbours(graph.indptr, graph.indices, graph.weights, share, current, out)
+        mix_neighbours(graph.indptr, graph.indices, graph.weights, graph.pace / 2, current, out)
         current, spare = out, current if step or overwrite else None
     return current.reshape(values.shape)
+
+
+def neighbour_means(values: Array, graph: Graph) -> Array:
+    """The weighted mean of each node's neighbours, or its own value if it has none."""
+    return smooth(values, replace(graph, pace=2.0), 1)
 
 
 def wl_levels(attributes: Array, graph: Graph, levels: Iterable[int]) -> dict[int, Array]:

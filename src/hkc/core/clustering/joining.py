@@ -1,0 +1,118 @@
+"""The tree over the leaves, found by joining them from the finest level up."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hkc.core.clustering.contrast import FAR
+from hkc.core.clustering.halving import members
+from hkc.core.space.graph import group_sums
+
+if TYPE_CHECKING:
+    from hkc._types import Array
+    from hkc.core.clustering.contrast import Contrast
+    from hkc.core.clustering.dendrogram import Node, Split
+    from hkc.core.clustering.patches import Patches
+    from hkc.core.kernels.features import PartitionFeatures
+    from hkc.core.kernels.scaling import Scaler
+
+#: Partitions with up to this many cells are the coarse ones.
+COARSE = 5
+#: Exponents in the cost of joining two regions: of their distances under the coarse partitions, under
+#: the others, in the components and in units of noise, of their size, and of their shared border.
+POWERS = np.array([0.6, 0.3, 0.1, 0.5, 0.4, -0.12])
+#: Fitted cells part all main regions about equally, so near the root the components weigh more.
+ROOT_POWERS = np.array([0, 0, 3, 0, 1.5, 0])
+#: Beyond this share of the spots, a region's size hardly makes it more worth keeping apart.
+LARGE = 0.12
+
+
+@dataclass(frozen=True)
+class Leaves:
+    """What is known of each leaf, and adds up when two are joined."""
+
+    #: The share of the whole section that each stands for.
+    sizes: Array
+    #: Products of the leaves' sums of feature vectors, one matrix for each measure.
+    grams: Array
+    #: The edges between each two.
+    borders: Array
+
+    @classmethod
+    def of(
+        cls,
+        patches: Patches,
+        labels: Array,
+        features: PartitionFeatures,
+        cells: Array,
+        scaler: Scaler,
+        contrast: Contrast,
+    ) -> Leaves:
+        """Sum up the sample. `cells` is the number of cells of each partition."""
+        k, graph = labels.max() + 1, patches.graph
+        sizes = np.bincount(labels, patches.weights) / patches.weights.sum()
+        maps = features.sums(labels, k).reshape(k, len(cells), -1)
+        coarse = cells <= max(COARSE, cells.min())
+        sums = [maps[:, coarse].reshape(k, -1), maps[:, ~coarse | coarse.all()].reshape(k, -1)]
+        sums += [(group_sums(patches.levels[0], labels, k) * scaler.proportions)[:, scaler.views[0]]]
+        sums += [group_sums(contrast.values, labels, k)]
+        scaled = [part * (sizes / np.bincount(labels))[:, None] for part in sums]
+        pairs = np.repeat(labels, graph.degrees) * k + labels[graph.indices]
+        borders = np.bincount(pairs, minlength=k * k).reshape(k, k)
+        return cls(sizes, np.array([part @ part.T for part in scaled]), (borders + borders.T) / 2)
+
+    def joined(self, a: int, b: int) -> Leaves:
+        """Add `b` to `a`, and remove it."""
+
+        def fold(array: Array, axis: int) -> Array:
+            array = array.swapaxes(0, axis).copy()
+            array[a] += array[b]
+            return np.delete(array, b, axis=0).swapaxes(0, axis)
+
+        return Leaves(fold(self.sizes, 0), fold(fold(self.grams, 1), 2), fold(fold(self.borders, 0), 1))
+
+    def distances(self) -> Array:
+        """For each measure, the squared distance between the means of each two."""
+        products = self.grams / np.outer(self.sizes, self.sizes)
+        own = np.einsum("mii->mi", products)
+        return own[:, :, None] + own[:, None] - 2 * products
+
+    def costs(self) -> Array:
+        """The logarithm of the cost of joining each two."""
+        norms, distances = np.sqrt(np.einsum("mii->mi", self.grams[:2])), self.distances()[2:]
+        cosines = self.grams[:2] / np.maximum(norms[:, :, None] * norms[:, None], 1e-300)
+        rim = self.borders.sum(axis=1) - np.diag(self.borders) + 1
+        size = np.outer(self.sizes, self.sizes) / np.add.outer(self.sizes, self.sizes)
+        terms = (
+            *(1.025 - cosines),
+            distances[0],
+            1 + (distances[1] / FAR) ** 2,
+            size / (size + LARGE),
+            self.borders / np.sqrt(np.outer(rim, rim)) + 0.1,
+        )
+        costs = np.tensordot(POWERS + ROOT_POWERS * (3 / len(rim)) ** 4, np.log(np.maximum(terms, 1e-30)), 1)
+        return costs + np.diag(np.full(len(rim), np.inf))
+
+
+def join_leaves(leaves: Leaves, labels: Array, contrast: Contrast) -> list[Split]:
+    """The splits from the root down. Pairs that only chance parts are joined first, then the cheapest."""
+    rows, splits = members(labels), []
+    nodes: list[Node] = [(leaf,) for leaf in range(len(rows))]
+
+    @cache
+    def is_real(a: Node, b: Node) -> bool:
+        return contrast.is_real(*(np.concatenate([rows[leaf] for leaf in node]) for node in (a, b)))
+
+    while len(nodes) > 1:
+        costs, apart = leaves.costs(), leaves.distances()[-1] + np.diag(np.full(len(nodes), np.inf))
+        pairs = [sorted((int(a), int(costs[a].argmin()))) for a in np.argsort(costs.min(axis=1), kind="stable")]
+        pairs += [sorted((a, int(b))) for a, b in enumerate(apart.argmin(axis=1))]
+        a, b = next(((a, b) for a, b in pairs if not is_real(nodes[a], nodes[b])), pairs[0])
+        splits.append((nodes[a], nodes[b]))
+        nodes[a] += nodes.pop(b)
+        leaves = leaves.joined(a, b)
+    return splits[::-1]

@@ -1,0 +1,105 @@
+"""Put attributes in the form that a kernel reads."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hkc.core.space.autocorrelation import choose_hops, lagged_covariance
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from hkc._types import Array
+    from hkc.core.space.graph import Points
+
+#: How far a spot's distance from the centre, beyond the median one, is taken back: 1 is all the way.
+TAMING = 0.6
+
+
+@dataclass(frozen=True)
+class Centring:
+    """Takes out the mean, so that float32 keeps the differences."""
+
+    origin: Array
+
+    @classmethod
+    def fit(cls, sample: Array) -> Centring:
+        """From the attributes of some spots."""
+        return cls(sample.mean(axis=0, dtype=np.float64).astype(sample.dtype))
+
+    def __call__(self, attributes: Any) -> Array:
+        return (np.asarray(attributes) - self.origin).astype(np.float32, copy=False)
+
+
+@dataclass(frozen=True)
+class Scaler:
+    """Lays the views side by side, each with its extreme spots tamed and its smooth components stressed."""
+
+    centring: Centring
+    basis: Array
+    views: list[slice]
+    n_hops: int
+    radii: list[float]
+    shift: Array
+    weights: Array
+
+    @classmethod
+    def fit(cls, sample: Points, n_hops: int | None) -> Scaler:
+        """Learn from some patches of spots, and choose the number of hops if that is None."""
+        centring, graph = Centring.fit(sample.values), sample.graph
+        centred = centring(sample.values)
+        bases = [basis.astype(np.float32) for basis in _view_bases(centred, sample.views)]
+        if n_hops is None or not graph.has_edges:
+            n_hops = choose_hops([centred @ basis for basis in bases], graph)
+        basis: Array = np.hstack(bases)
+        ends = np.cumsum([0, *(part.shape[1] for part in bases)])
+        views, ones = [slice(*pair) for pair in pairwise(ends.tolist())], np.ones(ends[-1], np.float32)
+        # Pooling removes the noise of weak components, so that they can count as much as strong ones.
+        if n_hops > 1:
+            basis = basis / _spreads(centred @ basis)
+        if not n_hops:
+            return cls(centring, basis, views, 0, [], 0 * ones, ones)
+        # One cell of a rare type would otherwise colour its whole neighbourhood.
+        radii = [float(np.median(np.linalg.norm(centred @ basis[:, view], axis=1))) or np.inf for view in views]
+        tamed = (scaler := cls(centring, basis, views, n_hops, radii, 0 * ones, ones))(sample.values)
+        spreads = _spreads(tamed := tamed - (shift := tamed.mean(axis=0)))
+        moran = np.diag(lagged_covariance(tamed / spreads, graph)).clip(1e-6)
+        stress = np.concatenate([np.sqrt((moran[view] / moran[view].max()).clip(0.01)) for view in views])
+        return replace(scaler, shift=shift, weights=(stress / (spreads if n_hops > 1 else 1)).astype(np.float32))
+
+    @property
+    def proportions(self) -> Array:
+        """The factors that give the columns their variances back."""
+        return 1 / np.maximum(self.weights * np.linalg.norm(self.basis, axis=0), 1e-30)
+
+    def __call__(self, attributes: Any) -> Array:
+        out = self.centring(attributes) @ self.basis
+        for view, radius in zip(self.views, self.radii, strict=False):
+            part = out[:, view]
+            part *= np.maximum(np.einsum("ij,ij->i", part, part) / np.float32(radius**2), 1)[:, None] ** np.float32(
+                -TAMING / 2
+            )
+        out -= self.shift
+        out *= self.weights
+        return out
+
+
+def _spreads(values: Array) -> Array:
+    spreads = values.std(axis=0)
+    return np.where(spreads > 0, spreads, 1)
+
+
+def _view_bases(attributes: Array, views: Sequence[Sequence[int]] | None) -> list[Array]:
+    """For each view, the matrix that gives its components, the most important first.
+
+    Without `views` there is one: the principal axes of the centred `attributes`.
+    """
+    if views is not None:
+        return [np.eye(attributes.shape[1])[:, columns] for columns in views]
+    variances, axes = np.linalg.eigh(attributes.T.astype(np.float64) @ attributes)
+    rank = max(1, int((variances > 1e-10 * variances[-1]).sum()))
+    return [axes[:, ::-1][:, :rank]]

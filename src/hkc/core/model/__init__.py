@@ -1,0 +1,1 @@
+"""H-KC's steps in order: embedding, kernel, cores, assignment, tree."""

@@ -1,0 +1,44 @@
+"""Send new points down a tree that is known."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hkc.core.clustering.classify import Classifier, Descent
+from hkc.core.clustering.halving import members
+from hkc.core.clustering.patches import SAMPLE_SIZE, Patches
+from hkc.core.kernels.fitted import fitted_levels
+from hkc.core.kernels.scaling import Scaler
+from hkc.core.space.tiles import Tile
+from hkc.core.space.tiling import make_tiling
+
+if TYPE_CHECKING:
+    from hkc._types import Array
+    from hkc.core.clustering.assign import Labelled
+    from hkc.core.clustering.dendrogram import Dendrogram
+    from hkc.core.space.graph import Points
+
+_POINTS_PER_LEAF = 4
+
+
+def follow_tree(
+    known: Points,
+    leaves: Array,
+    level: Dendrogram,
+    tree: Dendrogram,
+    new: Points,
+    n_hops: int,
+    rng: np.random.Generator,
+) -> Labelled:
+    """The leaves of `new` in `tree`, learnt from the `leaves` of `known`. Confidences are for its top, `level`."""
+    # A few patches around each leaf, so that the small ones are there.
+    seeds = np.concatenate([rng.permutation(rows)[:_POINTS_PER_LEAF] for rows in members(leaves)])
+    nodes = np.union1d(
+        known.graph.sample(2 * SAMPLE_SIZE, rng), Tile.around(seeds.astype(np.int32), known.graph, 2).nodes
+    )
+    scaler = Scaler.fit(known.of(nodes), n_hops)
+    patches = Patches.embed(known, nodes, scaler, (0, *fitted_levels(scaler.n_hops)))
+    descent = Descent(scaler, tree, [Classifier.fit(patches, leaves[nodes], scaler, tree.n_leaves)], level.n_leaves)
+    return descent.label(make_tiling(new.values, new.graph, Descent.reach(scaler.n_hops)))

@@ -1,0 +1,94 @@
+"""How much of some components is spatial signal, and how many hops the rest calls for."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from hkc.core.space.wl import neighbour_means, smooth
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from hkc._types import Array
+    from hkc.core.space.graph import Graph
+
+MIN_HOPS, MAX_AUTO_HOPS = 4, 32
+HOPS_PER_NOISE = 12
+#: Spots with less noise than this, in units of the spatial signal, may stand alone.
+RELIABLE = 0.5
+
+
+def choose_hops(views: Sequence[Array], graph: Graph) -> int:
+    """Pool over as many hops as the noise needs, unless pooling blurs reliable spots."""
+    if not graph.has_edges:
+        return 0
+    views = [view / np.maximum(view.std(axis=0), 1e-30) for view in views]
+    moran = max(np.mean([spectrum(view, graph)[:3].mean() for view in views]), 1e-3)
+    noise, both = float((1 - moran) / moran), np.hstack(views)
+    if noise < RELIABLE and predictability(both, graph, 1) > predictability(both, graph, MIN_HOPS):
+        return 1
+    return round(np.clip(HOPS_PER_NOISE * noise, MIN_HOPS, MAX_AUTO_HOPS))
+
+
+def lagged_covariance(centred: Array, graph: Graph) -> Array:
+    """The covariance of spots with their neighbours: the part of the covariance that is spatial."""
+    linked = graph.degrees > 0
+    lagged = (centred[linked].T @ neighbour_means(centred, graph)[linked]).astype(np.float64)
+    return (lagged + lagged.T) / (2 * max(linked.sum(), 1))
+
+
+def whitener(covariance: Array, shrinkage: float = 0) -> Array:
+    """The matrix that gives unit covariance, less the directions without variance."""
+    variances, axes = np.linalg.eigh(covariance)
+    variances = variances + shrinkage * variances.mean()
+    kept = variances > 1e-6 * max(variances[-1], 0)
+    return axes[:, kept] / np.sqrt(variances[kept])
+
+
+def spectrum(centred: Array, graph: Graph) -> Array:
+    """Moran's I of the smoothest direction, of the smoothest beside that, and so on."""
+    whiten = whitener(centred.T.astype(np.float64) @ centred / len(centred))
+    return (
+        np.linalg.eigvalsh(whiten.T @ lagged_covariance(centred, graph) @ whiten)[::-1] if whiten.size else np.zeros(1)
+    )
+
+
+def chance_moran(width: int, n_edges: int) -> float:
+    """About the largest Moran's I that any direction of `width` columns reaches on shuffled positions.
+
+    It is the edge of the spectrum of a random symmetric matrix. `n_edges` counts both directions.
+    """
+    return 2 * np.sqrt(width / max(n_edges, 1))
+
+
+def is_spatial(views: Sequence[Array], graph: Graph) -> bool:
+    """Whether any view is smoother than chance allows."""
+    n_edges = len(graph.indices)
+    return any(
+        spectrum(view, graph)[0] > 1.25 * chance_moran(view.shape[1], n_edges) + chance_moran(2, n_edges)
+        for view in views
+    )
+
+
+def predictability(components: Array, graph: Graph, hops: int) -> float:
+    """Summed R² of predicting each spot from WL level `hops`, with its own part left out."""
+    step = graph.mean_operator() * (graph.pace / 2) + sparse.identity(len(graph), np.float32, "csr") * (
+        1 - graph.pace / 2
+    )
+    linked = np.flatnonzero(np.diff(graph.indptr) > 0)[
+        :: max(1, len(graph.indices) // 50_000, len(graph.indices) // len(graph) // 4)
+    ]
+    outward = inward = sparse.identity(len(graph), dtype=np.float32, format="csr")[linked]
+    for _ in range(hops // 2):
+        outward = outward @ step
+    for _ in range(hops - hops // 2):
+        inward = inward @ step.T
+    own = np.asarray(outward.multiply(inward).sum(axis=1))
+    actual = components[linked]
+    predicted = (smooth(components, graph, hops)[linked] - own * actual) / (1 - own)
+    actual, predicted = actual - actual.mean(axis=0), predicted - predicted.mean(axis=0)
+    covariance = np.maximum((actual * predicted).sum(axis=0), 0)
+    return float((covariance**2 / ((actual**2).sum(axis=0) * (predicted**2).sum(axis=0) + 1e-30)).sum())
