@@ -36,13 +36,8 @@ def write_visium(adata, folder):
 
 
 def write_xenium(adata, folder):
-    import zarr
-
     folder.mkdir()
     write_matrix(adata, folder / "cell_feature_matrix.h5")
     x, y = adata.obsm["spatial"].T
     cells = {"cell_id": adata.obs_names, "x_centroid": x, "y_centroid": y, "cell_area": 9.0, "nucleus_area": 4.0}
     pd.DataFrame(cells).to_parquet(folder / "cells.parquet")
-    (folder / "experiment.xenium").write_text(json.dumps({"pixel_size": 0.2125, "analysis_sw_version": "xenium-1.0.0"}))
-    with zarr.storage.ZipStore(folder / "cells.zarr.zip", mode="w") as store:
-        zarr.open_group(store, mode="w")["cell_id"] = np.arange(adata.n_obs, dtype=np.uint32)

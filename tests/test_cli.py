@@ -32,7 +32,6 @@ def slideseq(adata, folder):
 
 
 def xenium(adata, folder):
-    pytest.importorskip("spatialdata_io")
     tenx.write_xenium(adata, folder / "xenium")
     return ["xenium"]
 

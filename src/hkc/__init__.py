@@ -14,6 +14,8 @@ __all__ = ["HKC", "datasets", "get", "io", "metrics", "pl", "pp", "tl"]
 
 def __getattr__(name: str) -> Any:
     # Scanpy, matplotlib and numba load on first use, so that `import hkc` is quick.
+    if name in __all__:
+        import_module(".core.compute.jit", __name__)  # finds a place for numba's cache before Scanpy needs one
     if name == "HKC":
         return import_module(".core.estimator", __name__).HKC
     if name in __all__:

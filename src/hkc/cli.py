@@ -6,6 +6,7 @@ import argparse
 import sys
 import warnings
 from contextlib import ExitStack
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -36,8 +37,9 @@ def _parser() -> argparse.ArgumentParser:
         "input",
         nargs="?",
         type=Path,
-        help="h5ad, zarr, or a Visium, Xenium or her2st folder (default: simulated tissue)",
+        help="an instrument's folder, a folder of samples, h5ad or zarr (default: simulated tissue)",
     )
+    add("more", nargs="*", type=Path, metavar="input", help="further samples of one study")
     add("-k", "--n-clusters", type=int, help="number of regions (default: from the data)")
     add(
         "-o",
@@ -47,7 +49,13 @@ def _parser() -> argparse.ArgumentParser:
         help="a folder, or one .h5ad or .csv file (default: hkc_out)",
     )
     add("--report", nargs="?", type=Path, const=True, metavar="HTML", help="also rank markers and write an HTML report")
-    add("--section", help="section of a her2st folder, such as H1")
+    add("--section", help="the one sample to read from a folder of several, such as H1")
+    add(
+        "--bin-size",
+        type=lambda text: int(text) if text.isdigit() else text,
+        help="for Visium HD (8, or 'cells') and Stereo-seq (50)",
+    )
+    add("--use-raw", action="store_true", help="take the expression from .raw")
     add("--locations", type=Path, help="bead locations, if the input is a Slide-seq expression table")
     for name, (kind, text) in _PASSED_ON.items():
         add(f"--{name.replace('_', '-')}", type=kind, help=text)
@@ -90,7 +98,7 @@ def _destinations(args: argparse.Namespace) -> dict[str, Path]:
         paths["report"] = report if args.report is True else args.report
         if paths["report"].suffix.lower() not in (".html", ".htm"):
             raise ValueError(f"--report takes an .html file, got {args.report}. Put the input before it.")
-    inputs = [path for path in (args.input, args.locations) if path is not None and path.exists()]
+    inputs = [path for path in (args.input, *args.more, args.locations) if path is not None and path.exists()]
     for path in paths.values():
         if path.is_dir() or next(parent for parent in path.absolute().parents if parent.exists()).is_file():
             raise ValueError(f"Cannot write {path}: a file or folder is in the way. Choose another --output.")
@@ -100,16 +108,21 @@ def _destinations(args: argparse.Namespace) -> dict[str, Path]:
 
 
 def _run(args: argparse.Namespace, paths: dict[str, Path]) -> None:
+    import_module("hkc.core.compute.jit")  # finds a place for numba's cache before Scanpy needs one
     import scanpy as sc
 
-    from hkc import datasets, tl
-    from hkc.io._any import read_any
+    from hkc import datasets, io, tl
+    from hkc._data.slots import LIBRARY
 
     sc.settings.verbosity = 1 if args.quiet else 2
-    if args.input is not None:
-        adata = read_any(args.input, section=args.section, locations=args.locations)
-    elif args.section or args.locations:
-        raise ValueError("--section and --locations need an input.")
+    if args.input is not None and args.locations is not None and not args.more:
+        adata = io.read_slideseq(args.input, args.locations)
+    elif args.input is not None and args.locations is None:
+        adata = io.read([args.input, *args.more], bin_size=args.bin_size, section=args.section)
+        if args.library_key is None and LIBRARY in adata.obs and adata.obs[LIBRARY].nunique() > 1:
+            args.library_key = LIBRARY
+    elif args.section or args.locations or args.bin_size:
+        raise ValueError("--section, --bin-size and --locations need an input, and --locations only one.")
     else:
         sc.logging.info("no input was given, so a simulated tissue with six nested regions stands in")
         adata = datasets.simulate()
@@ -118,13 +131,14 @@ def _run(args: argparse.Namespace, paths: dict[str, Path]) -> None:
     tl.hkc(
         adata,
         args.n_clusters,
+        use_raw=args.use_raw,
         correct_sections=args.correct_sections,
         random_state=args.seed,
         n_jobs=args.n_jobs,
         **options,
     )
     key = args.key_added or "hkc"
-    if "report" in paths and (adata.X is not None or args.layer):
+    if "report" in paths and (adata.X is not None or args.layer or args.use_raw):
         tl.rank_splits(adata, key)
     # Nothing takes its place until everything has been written.
     with ExitStack() as stack:

@@ -48,9 +48,16 @@ def tree(adata: AnnData, key: str = "hkc", *, finest: bool = False) -> pd.DataFr
 
 
 def newick(adata: AnnData, key: str = "hkc") -> str:
-    """The tree in Newick's format, with branch lengths, names where given, and any support as node labels."""
+    """The tree in Newick's format, with branch lengths, names where given, and any support as node labels.
+
+    Leaves that share a name get their label after it.
+    """
     result = store.read(adata, key)
-    dendrogram, titles = result.tree, result.titles
+    dendrogram, shared = result.tree, result.titles
+    titles = [
+        f"{title} ({leaf if result.labels.count(label) > 1 else label})" if shared.count(title) > 1 else title
+        for leaf, (title, label) in enumerate(zip(shared, result.labels, strict=True))
+    ]
 
     def write(node: tuple[int, ...], above: float | None) -> str:
         if (split := dendrogram.split_of.get(node)) is None:

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+import re
+import warnings
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scanpy import logging as logg
 
-from hkc._data.slots import look_up
+from hkc._checks import check_choice
+from hkc._data.slots import as_mask, look_up
 from hkc.core.compute.arrays import is_lazy
 from hkc.core.expression.attributes import Source
 from hkc.core.expression.matrix import Expression, Scaling
@@ -16,20 +20,48 @@ if TYPE_CHECKING:
     import pandas as pd
     from anndata import AnnData
 
+    from hkc._data.result import Result
     from hkc._types import Array
 
 
-def expression_of(adata: AnnData, layer: str | None, rows: Array | None = None) -> Expression:
-    """The expression in `layer`, or in ``X``."""
-    matrix = adata.X if layer is None else look_up(adata.layers, layer, "layer", ".layers")
-    place = "X" if layer is None else f".layers[{layer!r}]"
-    if matrix is None or adata.n_vars == 0:
+_CONTROL_NAME = re.compile(
+    r"negprb|negprobe|negcontrol|systemcontrol|falsecode|(unassigned|deprecated)codeword|antisense_|"
+    r"intergenic_region|(blank|negative)([-_. ]|\d)",
+    re.IGNORECASE,
+)
+
+
+def control_probes(var: pd.DataFrame) -> Array:
+    """The mask of the features that measure background, by their type or name."""
+    found = np.array([_CONTROL_NAME.match(str(name)) is not None for name in var.index], bool)
+    for column in ("feature_types", "feature_type"):
+        if column in var:
+            found |= var[column].astype(str).str.contains("control|codeword|blank", case=False).to_numpy(bool)
+    return found
+
+
+def var_of(adata: AnnData, use_raw: bool) -> pd.DataFrame:
+    """The table of the genes that are read."""
+    check_choice("use_raw", use_raw, (True, False))
+    if use_raw and adata.raw is None:
+        raise ValueError("`use_raw=True`, but there is no `.raw`. Drop it, or name a `layer`.")
+    return adata.raw.var if use_raw else adata.var
+
+
+def expression_of(adata: AnnData, layer: str | None, rows: Array | None = None, *, use_raw: bool = False) -> Expression:
+    """The expression in `layer`, in ``.raw`` or in ``X``."""
+    var = var_of(adata, use_raw)
+    if use_raw and layer is not None:
+        raise ValueError("`use_raw` and `layer` name two matrices. Drop one of them.")
+    matrix = adata.raw.X if use_raw else adata.X if layer is None else look_up(adata.layers, layer, "layer", ".layers")
+    place = ".raw.X" if use_raw else "X" if layer is None else f".layers[{layer!r}]"
+    if matrix is None or not len(var):
         raise ValueError(f"`{place}` holds no expression. Name a `layer`, or attributes with `use_rep`.")
     if np.dtype(matrix.dtype).kind not in "biuf":
         raise TypeError(f"`{place}` must hold real numbers, got {matrix.dtype}. Convert it.")
     if getattr(matrix, "format", "csr") != "csr":
         matrix = (matrix.to_memory() if hasattr(matrix, "to_memory") else matrix).tocsr()
-    return Expression(matrix, np.arange(adata.n_obs) if rows is None else rows, place, _scaling(adata.var))
+    return Expression(matrix, np.arange(adata.n_obs) if rows is None else rows, place, _scaling(var))
 
 
 def _scaling(var: pd.DataFrame) -> Scaling | None:
@@ -38,11 +70,47 @@ def _scaling(var: pd.DataFrame) -> Scaling | None:
     return None
 
 
-def source_of(adata: AnnData, rows: Array, layer: str | None, use_rep: str | None, allowed: Array) -> Source:
-    """The expression, or the attributes that `use_rep` names."""
-    masks = GeneMasks(allowed, np.ones(adata.n_vars, bool))
+def _warn_if_raw_has_more(adata: AnnData, expression: Expression) -> None:
+    if (
+        adata.raw is not None
+        and adata.raw.n_vars > 2 * adata.n_vars
+        and expression.take(np.arange(min(len(expression), 50))).min() < 0
+    ):
+        warnings.warn(
+            f"`X` holds {adata.n_vars} scaled genes, and `.raw` holds {adata.raw.n_vars}. Regions are usually better "
+            "from all genes: pass `use_raw=True`.",
+            stacklevel=5,
+        )
+
+
+def source_of(
+    adata: AnnData,
+    rows: Array,
+    layer: str | None,
+    use_rep: str | None = None,
+    *,
+    use_raw: bool = False,
+    mask_var: Any = None,
+) -> Source:
+    """The expression less any control probes, or the attributes that `use_rep` names."""
+    var = var_of(adata, use_raw)
+    if (
+        use_raw
+        and mask_var is not None
+        and (mask_var not in var if isinstance(mask_var, str) else len(mask_var) != len(var))
+    ):
+        mask_var = var.index.isin(adata.var_names[as_mask(adata.var, mask_var, "var")])
+    allowed, genes = as_mask(var, mask_var, "var"), ~control_probes(var)
+    masks = GeneMasks(allowed, genes if (allowed & genes).any() else np.ones(len(var), bool))
     if use_rep is None:
-        return Source(expression_of(adata, layer, rows), adata.var_names, masks)
+        expression = expression_of(adata, layer, rows, use_raw=use_raw)
+        if expression.place == "X":
+            _warn_if_raw_has_more(adata, expression)
+        if not masks.counted.all():
+            logg.info(f"    left out {(~genes).sum()} control probes, such as {var.index[~genes][0]!r}")
+        return Source(expression, var.index, masks)
+    if use_raw:
+        raise ValueError("`use_rep` skips the expression. Drop it, or `use_raw`.")
     if use_rep == "X":
         matrix = expression_of(adata, layer).matrix
     else:
@@ -52,3 +120,12 @@ def source_of(adata: AnnData, rows: Array, layer: str | None, use_rep: str | Non
         raise ValueError(f"`use_rep={use_rep!r}` must have one row a spot and some columns, got shape {matrix.shape}.")
     ready = 30 if "pca" in use_rep.lower() else matrix.shape[1]
     return Source(Expression(matrix, rows, f".obsm[{use_rep!r}]"), adata.var_names, masks, ready)
+
+
+def stored_source(adata: AnnData, result: Result, layer: str | None = None) -> Source:
+    """The expression of all spots, in `layer` or else where `result` took it from."""
+    use_raw = layer is None and result.params.get("use_raw", False)
+    layer = result.params.get("layer") if layer is None else layer
+    var = var_of(adata, use_raw)
+    genes = ~control_probes(var)
+    return Source(expression_of(adata, layer, use_raw=use_raw), var.index, GeneMasks(genes, genes))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import warnings
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -10,17 +11,12 @@ import numpy as np
 import pandas as pd
 from scanpy import logging as logg
 
-from hkc._data.expression import source_of
+from hkc._data.expression import source_of, var_of
+from hkc._data.places import Places, locate
+from hkc._data.positions import checked_positions, coordinates, has_coordinates
 from hkc._data.result import Result, from_params
-from hkc._data.slots import (
-    as_mask,
-    checked_positions,
-    coordinates,
-    has_coordinates,
-    look_up,
-    outside_tissue,
-    sections_by,
-)
+from hkc._data.slots import LIBRARY, as_mask, look_up, outside_tissue
+from hkc.core.compute.arrays import is_lazy
 from hkc.core.space.graph import Graph
 
 if TYPE_CHECKING:
@@ -43,6 +39,7 @@ class Slots:
     spatial_key: str | Sequence[str] = "spatial"
     connectivity_key: str | None = None
     library_key: str | None = None
+    use_raw: bool = False
 
     @property
     def params(self) -> dict[str, Any]:
@@ -85,16 +82,28 @@ def read_input(
     positions: Array | None = None,
 ) -> Input:
     """Read and check `rows`. `positions` stand in for the AnnData's own; `spatial` says whether a graph is needed."""
-    source = source_of(adata, rows, slots.layer, slots.use_rep, as_mask(adata.var, mask_var, "var"))
-    codes = sections_by(adata, slots.library_key, rows).codes
+    source = source_of(adata, rows, slots.layer, slots.use_rep, use_raw=slots.use_raw, mask_var=mask_var)
     key = _graph_key(adata, slots)
     stored = None if key is None else look_up(adata.obsp, key, "connectivity_key", ".obsp")
-    graph = Graph.from_matrix(stored, adata.n_obs).subgraph(rows) if spatial and stored is not None else None
+    graph = (
+        Graph.from_matrix(stored.compute() if is_lazy(stored) else stored, adata.n_obs).subgraph(rows)
+        if spatial and stored is not None
+        else None
+    )
     xy = None
     if positions is not None:
         xy = checked_positions(adata, positions, slots.spatial_key, rows)
     elif (spatial and graph is None) or has_coordinates(adata, slots.spatial_key):
         xy = coordinates(adata, slots.spatial_key, rows)
+    places = locate(adata, rows, slots.spatial_key, slots.library_key, xy)
+    _report(slots, places)
+    if places.xy is not xy and slots.connectivity_key is None:  # that graph is one of the local positions
+        key = graph = None
+    slots, codes, xy = (
+        replace(slots, spatial_key=places.spatial_key, library_key=places.library_key),
+        places.libraries.codes,
+        places.xy,
+    )
     names = [name for name in adata.obs if _SECTION_COLUMN.search(str(name))] if slots.library_key is None else []
     groupings = {str(name): pd.Categorical(adata.obs[name]).codes[rows] for name in names}
     slots = replace(slots, connectivity_key=key) if spatial else slots
@@ -106,8 +115,24 @@ def read_again(adata: AnnData, result: Result, rows: Array) -> Input:
     slots = from_params(Slots, result.params)
     if slots.connectivity_key not in adata.obsp:
         slots = replace(slots, connectivity_key=None)
-    allowed = adata.var_names.isin(result.genes["allowed"]) if "allowed" in result.genes else None
+    allowed = var_of(adata, slots.use_raw).index.isin(result.genes["allowed"]) if "allowed" in result.genes else None
     return read_input(adata, slots, rows, mask_var=allowed, spatial=result.params["n_hops"] > 0)
+
+
+def _report(slots: Slots, places: Places) -> None:
+    if places.library_key != slots.library_key:
+        logg.info(f"    the samples of `.obs[{LIBRARY!r}]` share their coordinates, and are kept apart")
+    if places.spatial_key != slots.spatial_key:
+        logg.info(
+            f"    {slots.spatial_key!r} is local to each field of view, so the positions are those in "
+            f"{places.spatial_key!r}"
+        )
+    if places.field_key is not None:
+        warnings.warn(
+            f"The positions are local to each field of view in `.obs[{places.field_key!r}]`, so the fields are kept "
+            "apart. If you have positions on the whole section, name them with `spatial_key`.",
+            stacklevel=4,
+        )
 
 
 def _graph_key(adata: AnnData, slots: Slots) -> str | None:

@@ -1,4 +1,4 @@
-"""Read and check what an AnnData says about its spots: positions, sections and masks."""
+"""Read and check what an AnnData says about its spots: sections and masks."""
 
 from __future__ import annotations
 
@@ -7,28 +7,26 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from scipy import sparse
 
 if TYPE_CHECKING:
-    from collections.abc import Mapping, Sequence
+    from collections.abc import Mapping
 
     from hkc._types import Array
 
-_COORDINATE_COLUMNS = (
-    ("x", "y"),
-    ("x_centroid", "y_centroid"),
-    ("center_x", "center_y"),
-    ("xcoord", "ycoord"),
-    ("pixel_x", "pixel_y"),
-    ("pxl_col_in_fullres", "pxl_row_in_fullres"),
-    ("imagecol", "imagerow"),
-)
+
+#: The column that names the samples of a study, as in Squidpy.
+LIBRARY = "library_id"
 
 
 def check_anndata(adata: Any, name: str = "adata") -> None:
     """Raise unless `adata` is an AnnData with spots."""
     if not isinstance(adata, AnnData):
         raise TypeError(f"`{name}` must be an AnnData, got {type(adata).__name__}. For plain arrays, use `hkc.HKC`.")
+    if not isinstance(adata.obs, pd.DataFrame):
+        raise TypeError(
+            f"`{name}` has lazy tables. Load them: `{name}.obs, {name}.var = {name}.obs.to_memory(), "
+            f"{name}.var.to_memory()`."
+        )
     if adata.n_obs == 0:
         raise ValueError(f"`{name}` has no spots. Check the filtering that came before.")
 
@@ -55,61 +53,6 @@ def look_up(container: Any, key: Any, argument: str, place: str) -> Any:
         known = [name for name in container if name is not None]
         raise KeyError(f"`{argument}={key!r}` is not in `{place}`, which has {known}.")
     return container[key]
-
-
-def _coordinate_table(adata: AnnData, spatial_key: str | Sequence[str]) -> Any:
-    if not isinstance(spatial_key, str):
-        return np.column_stack([look_up(adata.obs, name, "spatial_key", ".obs") for name in spatial_key])
-    if spatial_key in adata.obsm:
-        table = adata.obsm[spatial_key]
-        if isinstance(table, pd.DataFrame) and {"x", "y"} <= set(table) <= {"x", "y", "z"}:
-            return table[sorted(table)]
-        return table.toarray() if sparse.issparse(table) else table
-    columns = {str(name).lower(): name for name in adata.obs}
-    pairs = [[columns[x], columns[y]] for x, y in _COORDINATE_COLUMNS if x in columns and y in columns]
-    if spatial_key != "spatial" or not pairs:
-        return None
-    if len(pairs) > 1:
-        raise ValueError(f"`.obs` has several pairs of coordinates: {pairs}. Name one, as `spatial_key={pairs[0]}`.")
-    depth = [columns["z"]] if "z" in columns and str(pairs[0][0]).lower() == "x" else []
-    return adata.obs[pairs[0] + depth]
-
-
-def has_coordinates(adata: AnnData, spatial_key: str | Sequence[str]) -> bool:
-    """Whether `coordinates` would find any."""
-    return _coordinate_table(adata, spatial_key) is not None
-
-
-def coordinates(adata: AnnData, spatial_key: str | Sequence[str], rows: Array, *, finite: bool = True) -> Array:
-    """Positions of the given spots, in two or three dimensions."""
-    table = _coordinate_table(adata, spatial_key)
-    if table is None:
-        raise KeyError(
-            f"No spatial coordinates: {spatial_key!r} is not in `.obsm`, which has {list(adata.obsm)}. "
-            "Pass `spatial_key`, as a key of `.obsm` or as two columns of `.obs`."
-        )
-    return checked_positions(adata, table, spatial_key, rows, finite=finite)
-
-
-def checked_positions(
-    adata: AnnData, table: Any, spatial_key: str | Sequence[str], rows: Array, *, finite: bool = True
-) -> Array:
-    """Some rows of a table of positions, as numbers."""
-    table = np.asarray(table)
-    if table.ndim != 2 or table.shape[1] not in (2, 3):
-        raise ValueError(f"Spatial coordinates need 2 or 3 columns, but {spatial_key!r} has shape {table.shape}.")
-    try:
-        xy = table[rows].astype(np.float64)
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"Spatial coordinates in {spatial_key!r} are not all numbers ({error}). Convert them."
-        ) from None
-    if finite and len(bad := rows[~np.isfinite(xy).all(axis=1)]):
-        raise ValueError(
-            f"{len(bad)} spot(s), such as {adata.obs_names[bad[0]]!r}, have missing or non-finite spatial "
-            "coordinates. Remove them, or leave them out with `mask_obs`."
-        )
-    return xy
 
 
 def as_mask(frame: pd.DataFrame, mask: Any, axis: str) -> Array:

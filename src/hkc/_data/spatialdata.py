@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
+from anndata import AnnData
 
-from hkc._data.slots import check_anndata, has_coordinates, look_up
+from hkc._data.positions import has_coordinates
+from hkc._data.slots import LIBRARY, check_anndata, look_up
 
 if TYPE_CHECKING:
     from collections.abc import Mapping, Sequence
-
-    from anndata import AnnData
 
     from hkc._types import Array
 
@@ -58,6 +59,32 @@ class Unwrapped:
     table: AnnData
     positions: Array | None = None
     element_key: str | None = None
+    #: The user's object, if `table` only stands in for it.
+    lazy: AnnData | None = None
+
+    def owner(self) -> AnnData:
+        """The object to write to. Lazy tables take no columns, so the loaded ones replace them."""
+        if self.lazy is None:
+            return self.table
+        self.lazy.obs, self.lazy.var = self.table.obs, self.table.var
+        return self.lazy
+
+
+def _with_loaded_tables(adata: AnnData) -> AnnData:
+    """What `anndata.experimental.read_lazy` gives, with all but the expression and the attributes in memory."""
+    obs, var = (table.to_memory() for table in (adata.obs, adata.var))
+    obsm = {
+        key: value.to_memory().set_axis(obs.index) if hasattr(value, "to_memory") else value
+        for key, value in adata.obsm.items()
+    }
+    return AnnData(
+        adata.X,
+        obs,
+        var,
+        obsm=obsm,
+        layers={key: value for key, value in adata.layers.items() if key is not None},
+        obsp=dict(adata.obsp),
+    )
 
 
 def unwrap(
@@ -65,6 +92,8 @@ def unwrap(
 ) -> Unwrapped:
     """An AnnData as it is, or a SpatialData's table."""
     if not is_spatialdata(data):
+        if isinstance(data, AnnData) and not isinstance(data.obs, pd.DataFrame):
+            return Unwrapped(_with_loaded_tables(data), lazy=data)
         check_anndata(data)
         if table_key is not None or systems is not None:
             raise ValueError("`table_key` and `elements_to_coordinate_systems` are for a SpatialData. Drop them.")
@@ -72,3 +101,13 @@ def unwrap(
     table = table_of(data, table_key)
     placed = systems is None and has_coordinates(table, spatial_key)
     return Unwrapped(table, None if placed else centroids(data, table, systems), element_key(table))
+
+
+def as_anndata(sdata: Any, table_key: str | None) -> AnnData:
+    """A SpatialData's table, with positions and libraries of its own."""
+    data = unwrap(sdata, "spatial", table_key, None)
+    if data.positions is not None:
+        data.table.obsm["spatial"] = data.positions
+    if data.element_key is not None and LIBRARY not in data.table.obs:
+        data.table.obs[LIBRARY] = data.table.obs[data.element_key]
+    return data.table

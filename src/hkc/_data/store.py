@@ -8,6 +8,7 @@ away spots that came from another run.
 
 from __future__ import annotations
 
+import re
 import zlib
 from collections.abc import Mapping
 from dataclasses import replace
@@ -32,6 +33,8 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 _IDS_PER_RUN = 1000
+#: How Scanpy and Squidpy end the keys of what they work out for a column.
+_DERIVED = "colors|sizes|nhood_enrichment|interactions|co_occurrence|centrality_scores|ripley_[FGL]|ligrec"
 _SUFFIXES = ("", "_confidence", "_leaf_id", "_finest", "_name", "_unmatched")
 
 
@@ -84,8 +87,9 @@ def forget_scanpy_results(adata: AnnData, key: str) -> None:
         for name, entry in list(adata.uns.items()):
             params = entry.get("params") if isinstance(entry, Mapping) else None
             ranked = isinstance(params, Mapping) and "names" in entry and str(params.get("groupby")) == column
-            derived = [f"{column}_{kind}" for kind in ("colors", "nhood_enrichment", "interactions", "co_occurrence")]
-            if ranked or name in (f"dendrogram_{column}", *derived):
+            paga = isinstance(entry, Mapping) and name == "paga" and str(entry.get("groups")) == column
+            derived = re.fullmatch(rf"dendrogram_{re.escape(column)}|{re.escape(column)}_({_DERIVED})", str(name))
+            if (ranked or paga or derived) and not _is_result(entry):
                 del adata.uns[name]
 
 

@@ -52,7 +52,7 @@ def lay_out(given: Input, preset: Preset, options: Options) -> Layout:
     else:
         graph = adopt_graph(given.stored_graph, given.sections, directed=options.kind.directed)
         note(f"using the graph in `.obsp[{given.slots.connectivity_key!r}]`")
-    if given.slots.library_key is None and given.xy is not None:
+    if not given.sections.any() and given.xy is not None:
         warn_if_overlaid(graph, given.xy, given.groupings)
     return Layout(given.sections, graph, given.xy)
 

@@ -7,31 +7,44 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from hkc._data.markers import rank_two_sides
-from hkc.core.compute.progress import track
-from hkc.core.expression.matrix import row_totals
-from hkc.core.expression.values import judge_values, normalise, typical_total
+from hkc.core.compute.parallel import thread_map
+from hkc.core.expression.logged import Logged
+from hkc.core.expression.markers import compare_sides
 
 if TYPE_CHECKING:
     from hkc._data.result import Result
     from hkc.core.expression.attributes import Source
 
 
+def read_logged(source: Source, result: Result, *, own: bool = True) -> Logged:
+    """The expression of the labelled spots. `own` says that it is the matrix that `result` was made from."""
+    as_given = own and result.params.get("normalization") == "none"
+    return Logged.of(source, np.flatnonzero(result.leaves >= 0), "none" if as_given else "auto")
+
+
 def rank_markers(
-    source: Source, result: Result, normalization: str, *, method: str, n_genes: int, max_spots: int
+    logged: Logged, result: Result, *, method: str = "wilcoxon", n_genes: int, max_spots: int
 ) -> pd.DataFrame | None:
-    """One row a split, side and gene."""
-    rng, expression = np.random.default_rng(0), source.expression
-    sample = expression.take(np.sort(rng.permutation(np.flatnonzero(result.leaves >= 0))[:max_spots]))
-    values = judge_values(sample, expression.scaling, normalization)
-    target = typical_total(row_totals(values.decode(sample)))
-    tables = []
-    for number, split in enumerate(track(result.tree.splits, len(result.tree.splits), "ranking genes"), 1):
-        sides = [rng.permutation(np.flatnonzero(np.isin(result.leaves, side)))[:max_spots] for side in split]
-        if min(map(len, sides)) >= 2:
-            block = values.decode(expression.take(np.concatenate(sides)))
-            block = normalise(block, row_totals(block), target) if values.linear else block
-            tables.append(
-                rank_two_sides(block, len(sides[0]), source.names.to_numpy(), method, n_genes).assign(split=number)
-            )
+    """One row a split, side and gene, the strongest first."""
+    order = np.random.default_rng(0).permutation(len(result.leaves))
+    shuffled = result.leaves[order]
+
+    def rank(number: int) -> pd.DataFrame | None:
+        sides = [
+            np.sort(order[(shuffled >= side[0]) & (shuffled <= side[-1])][:max_spots])
+            for side in result.tree.splits[number - 1]
+        ]
+        if min(map(len, sides)) < 2:
+            return None
+        table = compare_sides(logged.take(np.concatenate(sides)), len(sides[0]), method)
+        table.insert(0, "names", logged.names.to_numpy())
+        left, right = (
+            table.assign(side="left"),
+            table.assign(side="right", scores=-table["scores"], logfoldchanges=-table["logfoldchanges"]),
+        )
+        return pd.concat([side[side["scores"] > 0].nlargest(n_genes, "scores") for side in (left, right)]).assign(
+            split=number
+        )
+
+    tables = [table for table in thread_map(rank, range(1, result.tree.n_leaves), "ranking genes") if table is not None]
     return pd.concat(tables, ignore_index=True) if tables else None

@@ -39,7 +39,8 @@ def transfer_regions(
 
     def side(given: Input) -> Side:
         layout = lay_out(given, recipe.preset, options)
-        return Side(given.source, layout, draw_sample(given.source.expression, layout, recipe, rng))
+        source = given.source.restored(recipe.normalization)
+        return Side(source, layout, draw_sample(source.expression, layout, recipe, rng))
 
     old, new = side(reference), side(query)
     project_old, project_new = shared_projectors(old, new, recipe, rng)

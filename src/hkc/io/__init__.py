@@ -1,6 +1,7 @@
-"""Read published files into AnnData."""
+"""Files to AnnData, and regions to files."""
 
 from ._her2st import read_her2st
+from ._read import read
 from ._slideseq import read_slideseq
 
-__all__ = ["read_her2st", "read_slideseq"]
+__all__ = ["read", "read_her2st", "read_slideseq"]

@@ -8,16 +8,22 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from hkc.io._tables import join, read_columns
+from hkc.io._counts import read_matrix
+from hkc.io._frames import read_frame
+from hkc.io._tables import from_table, join
+from hkc.io._text import Table
 
 if TYPE_CHECKING:
     from anndata import AnnData
+
+    from hkc.io._bundles import Bundle
 
 
 def read_her2st(root: str | Path, section: str) -> AnnData:
     """Read one section from the files of the her2st repository.
 
-    Spots are joined by their place on the array; those in only one file are counted in a warning.
+    Spots are joined by their place on the array; a few in only one file are usual,
+    and many, or those at the end of a file, get a warning.
 
     Parameters
     ----------
@@ -39,12 +45,19 @@ def read_her2st(root: str | Path, section: str) -> AnnData:
             f"Need ST-cnts/{section}.tsv.gz and ST-spotfiles/{section}_selection.tsv under {root}. "
             f"The sections with counts there are {known}."
         )
-    positions = _by_place(spots, {"x": ("pixel_x",), "y": ("pixel_y",)}, {})
-    adata = join(counts, positions[["x", "y"]], spots)
-    if (labels := _find(root / "ST-pat" / "lbl", f"{section}_labeled_coordinates")) is not None:
-        adata.obs["region"] = _read_labels(labels, adata.obs_names)
-    places = positions[~positions.index.duplicated()].loc[adata.obs_names]
-    adata.obs["array_col"], adata.obs["array_row"] = places["column"], places["row"]
+    return _read(counts, spots, _find(root / "ST-pat" / "lbl", f"{section}_labeled_coordinates"))
+
+
+def read_array(files: Bundle) -> AnnData:
+    """Read the section that `files` holds."""
+    return _read(files.need("array counts"), files.need("selection"), files.get("labels"))
+
+
+def _read(counts: Path, spots: Path, labels: Path | None) -> AnnData:
+    table = _by_place(spots, {"x": ("pixel_x",), "y": ("pixel_y",)}, {})[["x", "y", "array_col", "array_row"]]
+    adata = join(from_table(read_matrix(Table.open(counts)), counts, table.index), counts, table, spots, lenient=True)
+    if labels is not None:
+        adata.obs.insert(0, "region", _read_labels(labels, adata.obs_names))
     return adata
 
 
@@ -55,14 +68,20 @@ def _find(folder: Path, stem: str) -> Path | None:
 
 def _by_place(path: Path, numbers: dict[str, tuple[str]], texts: dict[str, tuple[str]]) -> pd.DataFrame:
     """A table indexed as the counts are, ``XxY``. Labels have fractional places, and some have none."""
-    table = read_columns(path, {"column": ("x",), "row": ("y",), **numbers}, texts).dropna(subset=["column", "row"])
-    table = table.assign(**table[["column", "row"]].round().astype(int))
-    return table.set_index(pd.Index([f"{x}x{y}" for x, y in zip(table["column"], table["row"], strict=True)]))
+    table = read_frame(path, {"array_col": ("x",), "array_row": ("y",), **numbers}, texts).dropna(
+        subset=["array_col", "array_row"]
+    )
+    table = table.assign(**table[["array_col", "array_row"]].round().astype(int))
+    return table.set_index(pd.Index([f"{x}x{y}" for x, y in zip(table["array_col"], table["array_row"], strict=True)]))
 
 
 def _read_labels(path: Path, spots: pd.Index) -> pd.Categorical:
     labels = _by_place(path, {}, {"label": ("label",)})["label"]
-    labels = labels[~labels.isin(["", "NA"])].groupby(level=0)
+    labels = labels[~labels.isin(["", "NA"])].str.replace(r"\s+", " ", regex=True)
+    # A label takes its commonest spelling, or else the one in lower case.
+    labels = (
+        labels.groupby(labels.str.casefold().to_numpy()).transform(lambda same: same.mode().iloc[-1]).groupby(level=0)
+    )
     agreed = labels.first()[labels.nunique() == 1]
     found = agreed.reindex(spots)
     if (n_bare := int(found.isna().sum())) | (n_spare := int((~agreed.index.isin(spots)).sum())):

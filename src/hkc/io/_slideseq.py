@@ -5,10 +5,15 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hkc.io._tables import join, read_columns
+from hkc.io._counts import read_matrix
+from hkc.io._frames import read_frame
+from hkc.io._tables import from_table, join
+from hkc.io._text import Table
 
 if TYPE_CHECKING:
     from anndata import AnnData
+
+    from hkc.io._bundles import Bundle
 
 
 def read_slideseq(expression: str | Path, locations: str | Path) -> AnnData:
@@ -27,6 +32,16 @@ def read_slideseq(expression: str | Path, locations: str | Path) -> AnnData:
     -------
     Counts in ``X`` and positions in ``obsm["spatial"]``.
     """
-    numbers = {"x": ("xcoord", "x"), "y": ("ycoord", "y")}
-    positions = read_columns(Path(locations), numbers, {"barcode": ("barcodes", "barcode", "")})
-    return join(Path(expression), positions.set_index("barcode"), Path(locations))
+    expression, locations = Path(expression), Path(locations)
+    positions = read_frame(
+        locations, {"x": ("xcoord", "x"), "y": ("ycoord", "y")}, {"barcode": ("barcodes", "barcode", "")}
+    )
+    positions = positions.set_index("barcode")[["x", "y"]]
+    return join(
+        from_table(read_matrix(Table.open(expression)), expression, positions.index), expression, positions, locations
+    )
+
+
+def read_puck(files: Bundle) -> AnnData:
+    """Read the puck that `files` holds."""
+    return read_slideseq(files.need("bead counts"), files.need("beads"))

@@ -1,102 +1,31 @@
-"""Count matrices and tables of positions, and the join between them."""
+"""Join counts and positions by id."""
 
 from __future__ import annotations
 
-import re
 import warnings
-from array import array
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from scipy import sparse
-
-from hkc.core.compute.jit import compiled
-from hkc.io._text import Table
+from scanpy import logging as logg
 
 if TYPE_CHECKING:
-    from collections.abc import Mapping, Sequence
     from pathlib import Path
 
+    from scipy import sparse
+
     from hkc._types import Array
-
-_GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
-
-
-@compiled
-def _parse_counts(text: Array, separator: int, out: Array) -> bool:
-    """Fill `out` from fields of plain digits; False if the text is anything else."""
-    field, value, digits = 0, 0.0, 0
-    for letter in text:
-        if 48 <= letter <= 57:
-            value, digits = 10 * value + (letter - 48), digits + 1
-        elif letter == separator and digits and field + 1 < len(out):
-            out[field] = value
-            field, value, digits = field + 1, 0.0, 0
-        else:
-            return False
-    out[field] = value
-    return digits > 0 and field + 1 == len(out)
-
-
-def read_matrix(path: Path) -> tuple[sparse.csr_matrix, pd.Index, pd.Index]:
-    """Stream a dense table into a sparse matrix, with the names of its rows and columns."""
-    table = Table.open(path)
-    row = np.empty(len(table.header) - 1, np.float32)
-    names, indptr, indices, data = [], [0], array("i"), array("f")
-    grouped, fractional = None, False
-    for number, line in table.lines:
-        name, _, rest = line.partition(table.separator)
-        if '"' in name or not _parse_counts(np.frombuffer(rest.encode(), np.uint8), ord(table.separator), row):
-            name, *fields = table.fields(number, line)
-            values = {text: table.number(text, number) for text in set(fields)}
-            row[:] = [values[text] for text in fields]
-            if not np.isfinite(row).all():
-                raise ValueError(
-                    f"Line {number} of {path} lacks a count. The file may be truncated; else write 0 there."
-                )
-            for text, value in values.items():
-                if _GROUPED.fullmatch(text):
-                    grouped = grouped or (number, text)
-                elif not text.isdigit() and value < 1000:
-                    fractional = True
-        (seen,) = np.nonzero(row)
-        names.append(name.strip())
-        indices.frombytes(seen.astype(np.int32).tobytes())
-        data.frombytes(row[seen].tobytes())
-        indptr.append(len(data))
-    if grouped and not fractional:
-        raise ValueError(
-            f"Line {grouped[0]} of {path} has {grouped[1]!r} among whole counts, which may be thousands or a "
-            "decimal. Save the table without thousands separators."
-        )
-    parts = np.frombuffer(data, np.float32), np.frombuffer(indices, np.int32), indptr
-    return sparse.csr_matrix(parts, shape=(len(names), len(row))), pd.Index(names), pd.Index(table.header[1:])
-
-
-def read_columns(path: Path, numbers: Mapping[str, Sequence[str]], texts: Mapping[str, Sequence[str]]) -> pd.DataFrame:
-    """Columns of a small table, each found under the first of its aliases, in any letter case."""
-    table = Table.open(path)
-    header = [re.sub(r"[\s.-]", "_", name.lower()) for name in table.header]
-    rows = [(number, table.fields(number, line)) for number, line in table.lines]
-    columns = {}
-    for name, aliases in {**numbers, **texts}.items():
-        if (alias := next((alias for alias in aliases if alias in header), None)) is None:
-            raise ValueError(
-                f"{path} has no column {aliases[0]!r}; its header starts with {table.header[:8]}. "
-                "Check that it is the right file, and not transposed."
-            )
-        if header.count(alias) > 1:
-            raise ValueError(f"{path} has several columns {alias!r}. Keep one.")
-        place = header.index(alias)
-        columns[name] = [table.number(row[place], number) if name in numbers else row[place] for number, row in rows]
-    return pd.DataFrame(columns)
+    from hkc.io._counts import Counts
 
 
 def unique_rows(table: pd.DataFrame, path: Path) -> pd.DataFrame:
     """Drop rows that repeat a spot, unless they contradict each other."""
-    table = table[~table.reset_index().duplicated().to_numpy()]
+    table = table if table.index.is_unique else table[~table[["x", "y"]].reset_index().duplicated().to_numpy()]
+    if len(rounded := table.index[table.index.str.fullmatch(r"\d[.,]\d+[eE]\+\d\d")]):
+        raise ValueError(
+            f"{path} has ids such as {rounded[0]!r}, which a spreadsheet has rounded. Use the original file."
+        )
     if len(twice := table.index[table.index.duplicated()]):
         raise ValueError(f"{path} gives {len(twice)} spot(s), such as {twice[0]!r}, two positions. Keep one for each.")
     return table
@@ -114,29 +43,56 @@ def _check_genes(matrix: sparse.csr_matrix, genes: pd.Index, path: Path) -> tupl
     return matrix, genes
 
 
-def join(counts_path: Path, positions: pd.DataFrame, positions_path: Path) -> AnnData:
-    """Read the counts, with spots in rows or in columns, and give each its ``x`` and ``y`` by barcode."""
-    matrix, spots, genes = read_matrix(counts_path)
-    positions = unique_rows(positions.dropna(subset=["x", "y"]), positions_path)
-    spelling = dict(zip(positions.index.str.upper(), positions.index, strict=True))
-    if genes.str.upper().isin(spelling).sum() > spots.str.upper().isin(spelling).sum():
-        matrix, spots, genes = matrix.T.tocsr(), genes, spots
-    spots = pd.Index([name if name in positions.index else spelling.get(name.upper(), name) for name in spots])
-    matrix, genes = _check_genes(matrix, genes, counts_path)
-    if not (placed := spots.isin(positions.index)).any():
+def from_table(counts: Counts, path: Path, spots: pd.Index) -> AnnData:
+    """The counts with spots in rows, whichever way the file has them, and spelled as in `spots`."""
+    matrix, rows, genes = counts
+    if not rows.isin(spots).all():
+        spelling = dict(zip(spots.str.upper(), spots, strict=True))
+        if genes.str.upper().isin(spelling).sum() > rows.str.upper().isin(spelling).sum():
+            matrix, rows, genes = matrix.T.tocsr(), genes, rows
+        rows = pd.Index([name if name in spots else spelling.get(name.upper(), name) for name in rows])
+    matrix, genes = _check_genes(matrix, genes, path)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Observation names are not unique")  # `join` says more
+        return AnnData(matrix, obs=pd.DataFrame(index=rows), var=pd.DataFrame(index=genes))
+
+
+def join(
+    adata: AnnData,
+    counts_path: Path,
+    table: pd.DataFrame,
+    table_path: Path,
+    *,
+    expected: Array | None = None,
+    ignored: Array | None = None,
+    lenient: bool = False,
+) -> AnnData:
+    """Give each spot its row of `table`, whose ``x`` and ``y`` become its position.
+
+    `expected` marks the rows that should have counts; by default all. `ignored` marks counts that
+    are of no spot. With `lenient`, a few spots in one file only are usual, unless they end it.
+    """
+    wanted = table.index if expected is None else table.index[expected]
+    table, spots = unique_rows(table.dropna(subset=["x", "y"]), table_path), adata.obs_names
+    if not (placed := spots.isin(table.index)).any():
         raise ValueError(
-            f"No barcode is in both files: {counts_path} has rows {list(spots[:2])} and columns {list(genes[:2])}, "
-            f"and {positions_path} has {list(positions.index[:2])}. Check that they belong to one section."
+            f"No barcode is in both files: {counts_path} has rows {list(spots[:2])} and columns "
+            f"{list(adata.var_names[:2])}, "
+            f"and {table_path} has {list(table.index[:2])}. Check that they belong to one section."
         )
     if len(twice := spots[spots.duplicated()]):
         raise ValueError(f"{counts_path} has {len(twice)} barcode(s) twice, such as {twice[0]!r}. Keep one of each.")
-    if (n_lost := int((~placed).sum())) | (n_spare := len(positions) - int(placed.sum())):
-        warnings.warn(
-            f"Left out {n_lost} barcode(s) with counts but no position, and {n_spare} with a position but no counts. "
-            "If that is unexpected, one of the files may be truncated.",
-            stacklevel=3,
-        )
-    if n_lost:
-        matrix, spots = matrix[placed], spots[placed]
-    xy = positions.loc[spots, ["x", "y"]].to_numpy(np.float64)
-    return AnnData(matrix, obs=pd.DataFrame(index=spots), var=pd.DataFrame(index=genes), obsm={"spatial": xy})
+    counted = wanted.isin(spots) | ~wanted.isin(table.index)
+    if (n_lost := int((~placed if ignored is None else ~placed & ~ignored).sum())) | (n_spare := int((~counted).sum())):
+        text = f"Left out {n_lost} barcode(s) with counts but no position, and {n_spare} with a position but no counts."
+        if lenient and placed[-2:].any() and counted[-2:].any() and n_lost + n_spare < len(spots) / 4:
+            logg.info(text)
+        else:
+            warnings.warn(
+                f"{text} If that is unexpected, {table_path if n_lost >= n_spare else counts_path} may be truncated.",
+                stacklevel=3,
+            )
+    adata = adata if placed.all() else AnnData(adata.X[placed], adata.obs[placed], adata.var)
+    table = table.loc[adata.obs_names].rename_axis(None)
+    adata.obs, adata.obsm["spatial"] = table.drop(columns=["x", "y"]), table[["x", "y"]].to_numpy(np.float64)
+    return adata

@@ -8,9 +8,10 @@ import gzip
 import io
 import zlib
 from collections import Counter
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain, islice
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from collections.abc import Iterator
@@ -27,28 +28,39 @@ _BLANK = " \t\r\n\xa0\ufeff\x1a"
 _LINES_TO_JUDGE = 12
 
 
-def _lines(path: Path) -> Iterator[tuple[int, str]]:
-    """The numbered lines that hold anything."""
+@contextmanager
+def open_bytes(path: Path) -> Iterator[Any]:
+    """A file's bytes, unpacked if it is gzipped."""
     with path.open("rb") as file:
-        raw: io.BufferedReader | gzip.GzipFile = (
-            gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-        )
         try:
-            start = raw.peek(4)[:4]
-            if start == b"PK\x03\x04":
-                raise ValueError(f"{path} is a zip archive or a spreadsheet. Unpack it, or save it as text.")
-            unmarked = "utf-16-le" if start[1:2] == b"\0" else "utf-16-be" if start[:1] == b"\0" else "utf-8-sig"
-            encoding = next((name for mark, name in _MARKS if start.startswith(mark)), unmarked)
-            for number, line in enumerate(io.TextIOWrapper(raw, encoding), 1):
-                if line.strip(_BLANK + ',;"'):
-                    yield number, line.rstrip("\r\n\x1a")
-        except UnicodeError:
-            raise ValueError(f"{path} is neither UTF-8 nor UTF-16 text. Save it as UTF-8.") from None
+            yield gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
         except (EOFError, zlib.error, gzip.BadGzipFile):
             raise ValueError(f"{path} is truncated or damaged. Download it again.") from None
 
 
-def split(line: str, separator: str) -> list[str]:
+@contextmanager
+def open_text(path: Path) -> Iterator[io.TextIOWrapper]:
+    """A file's text, in the encoding that its first bytes show."""
+    with open_bytes(path) as raw:
+        start = raw.peek(4)[:4]
+        if start == b"PK\x03\x04":
+            raise ValueError(f"{path} is a zip archive or a spreadsheet. Unpack it, or save it as text.")
+        unmarked = "utf-16-le" if start[1:2] == b"\0" else "utf-16-be" if start[:1] == b"\0" else "utf-8-sig"
+        try:
+            yield io.TextIOWrapper(raw, next((name for mark, name in _MARKS if start.startswith(mark)), unmarked))
+        except UnicodeError:
+            raise ValueError(f"{path} is neither UTF-8 nor UTF-16 text. Save it as UTF-8.") from None
+
+
+def text_lines(path: Path) -> Iterator[tuple[int, str]]:
+    """The numbered lines that hold anything but a comment."""
+    with open_text(path) as text:
+        for number, line in enumerate(text, 1):
+            if line.strip(_BLANK + ',;"') and not (line[0] == "#" and "=" in line):
+                yield number, line.rstrip("\r\n\x1a")
+
+
+def split_fields(line: str, separator: str) -> list[str]:
     """The trimmed fields of a line."""
     if separator == " ":
         line = line.strip()
@@ -76,7 +88,7 @@ class Table:
     @classmethod
     def open(cls, path: Path) -> Table:
         """Find the rows' separator, skip any title, and read the header with a separator of its own."""
-        lines = _lines(path)
+        lines = text_lines(path)
         head = list(islice(lines, _LINES_TO_JUDGE))
         if len(head) < 2:
             raise ValueError(f"{path} has no rows under a header. It may be empty or truncated.")
@@ -85,9 +97,9 @@ class Table:
         separator = next((s for s in _SEPARATORS if sum(s in line.strip() for line in body) * 2 >= len(body)), None)
         if separator is None:
             raise ValueError(f"{path} is not a table: its rows have no tabs, semicolons, commas or spaces.")
-        width = Counter(_width(split(line, separator)) for line in body).most_common(1)[0][0]
+        width = Counter(_width(split_fields(line, separator)) for line in body).most_common(1)[0][0]
         for place, (_, line) in enumerate(head[:-1]):
-            options = [split(line, s) for s in dict.fromkeys(separator + _SEPARATORS[:-1])]
+            options = [split_fields(line, s) for s in dict.fromkeys(separator + _SEPARATORS[:-1])]
             for fields in options:
                 if _width(fields) >= max(width - 1, 2) and not _is_title(head[place + 1][1], separator, width):
                     header = [""] * (width - _width(fields)) + fields[: _width(fields)]
@@ -96,7 +108,7 @@ class Table:
 
     def fields(self, number: int, line: str) -> list[str]:
         """The fields of a row, one for each of the header."""
-        fields = split(line, self.separator)
+        fields = split_fields(line, self.separator)
         if len(fields) < len(self.header) or _width(fields) > len(self.header):
             raise ValueError(
                 f"Line {number} of {self.path} has {len(fields)} fields, and the header {len(self.header)}. "
@@ -109,16 +121,30 @@ class Table:
         if text.lower() in ("", "na", "n/a", "#n/a", "null"):
             return float("nan")
         try:
-            return float(text.replace(",", ".").replace("\u2212", "-"))
+            value = float(text.replace(",", ".").replace("\u2212", "-"))
         except ValueError:
-            raise ValueError(
-                f"Line {line} of {self.path} has {text!r} where a plain number belongs. Fix that field."
-            ) from None
+            value = float("inf")
+        if abs(value) == float("inf"):
+            raise ValueError(f"Line {line} of {self.path} has {text!r} where a plain number belongs. Fix that field.")
+        return value
 
 
 def _is_title(line: str, separator: str, width: int) -> bool:
     """Whether a line is as wide as the rows, yet has no number: then the header is still to come."""
-    fields = split(line, separator)
+    fields = split_fields(line, separator)
     return len(fields) >= width - 1 and not any(
         field.lstrip("+-.")[:1].isdigit() or field == "NA" for field in fields[1:]
     )
+
+
+@contextmanager
+def naming_damage(path: Path) -> Iterator[None]:
+    """Say which file a library could not read. Libraries raise many kinds of error for a cut one."""
+    try:
+        yield
+    except (MemoryError, ImportError):
+        raise
+    except Exception as error:
+        if str(path) in str(error) and isinstance(error, ValueError):
+            raise
+        raise ValueError(f"{path} cannot be read, and may be truncated ({error}). Download it again.") from error

@@ -10,7 +10,10 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from hkc._data.images import Image, image_of
-from hkc._data.slots import coordinates, obs_column, outside_tissue, sections_by
+from hkc._data.places import locate
+from hkc._data.positions import coordinates
+from hkc._data.slots import obs_column, outside_tissue
+from hkc.core.space.graph import members
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -99,15 +102,15 @@ def sections_of(
     if library_key is not None:
         placed &= obs_column(adata, library_key, "library_key").notna().to_numpy()
     rows = np.flatnonzero(placed & ~outside_tissue(adata) | (result.leaves >= 0))
-    xy, names = coordinates(adata, spatial_key, rows)[:, :2], sections_by(adata, library_key, rows)
-    sections = []
-    for code, name in enumerate(map(str, names.categories)):
+    places = locate(adata, rows, spatial_key, library_key, coordinates(adata, spatial_key, rows))
+    assert places.xy is not None
+    names, sections = places.libraries, []
+    for name, own in zip(map(str, names.categories), members(names.codes), strict=True):
+        wanted = image_key is not None and places.spatial_key in ("spatial", "X_spatial")
         image = (
-            image_of(adata, name if library_key else None, image_key)
-            if image_key and spatial_key == "spatial"
-            else Image()
+            image_of(adata, name, rows[own], str(image_key), alone=len(names.categories) == 1) if wanted else Image()
         )
-        sections.append(Section(name, rows[names.codes == code], xy[names.codes == code], *image))
+        sections.append(Section(name, rows[own], places.xy[own, :2], *image))
     return sections
 
 

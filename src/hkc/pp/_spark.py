@@ -9,8 +9,9 @@ from scanpy import logging as logg
 
 from hkc._checks import check_number
 from hkc._data.expression import expression_of
+from hkc._data.positions import coordinates
 from hkc._data.settings import scanpy_threads
-from hkc._data.slots import check_anndata, coordinates, outside_tissue, write_slot
+from hkc._data.slots import check_anndata, outside_tissue, write_slot
 from hkc.core.expression.matrix import row_totals
 from hkc.core.expression.spark import check_spark_size, spark_pvalues
 from hkc.core.expression.sparkx import adjusted

@@ -8,7 +8,8 @@ import numpy as np
 from scanpy import logging as logg
 
 from hkc._data.expression import expression_of
-from hkc._data.slots import check_anndata, coordinates, outside_tissue, write_slot
+from hkc._data.positions import coordinates
+from hkc._data.slots import check_anndata, outside_tissue, write_slot
 from hkc.core.expression.sparkx import adjusted, sparkx_pvalues
 from hkc.core.expression.values import read_counts
 

@@ -29,6 +29,7 @@ def hkc(
     n_clusters: int | None = None,
     *,
     layer: str | None = None,
+    use_raw: bool = False,
     use_rep: str | None = None,
     n_pcs: int | None = None,
     n_hops: int | Literal["auto"] = "auto",
@@ -73,6 +74,8 @@ def hkc(
         Number of regions. With None it is found from the data.
     layer
         Where the expression is, if not in ``X``.
+    use_raw
+        Take it from ``.raw``. Control probes are left out of either.
     use_rep
         Key of node attributes in ``.obsm``, or ``"X"``. They are used as they are: no
         normalising, choice of genes, PCA or section correction.
@@ -150,7 +153,7 @@ def hkc(
         refine=refine,
         random_state=random_state,
     )
-    slots = Slots(layer, use_rep, spatial_key, connectivity_key, library_key or data.element_key)
+    slots = Slots(layer, use_rep, spatial_key, connectivity_key, library_key or data.element_key, use_raw)
 
     start = logg.info("running H-KC")
     rows = chosen_rows(data.table, mask_obs)
@@ -165,7 +168,7 @@ def hkc(
         result = find_regions(given, recipe, options)
 
     target = write_slot(
-        data.table, "obsm", {} if data.positions is None else {str(spatial_key): data.positions}, copy=copy
+        data.owner(), "obsm", {} if data.positions is None else {str(spatial_key): data.positions}, copy=copy
     )
     store.clear(target, key_added)
     store.write(target, key_added, result)

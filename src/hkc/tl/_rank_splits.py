@@ -5,15 +5,15 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import TYPE_CHECKING, Literal
 
-import numpy as np
 from scanpy import logging as logg
 
 from hkc._checks import check_choice, check_integer
 from hkc._data import store
-from hkc._data.expression import source_of
+from hkc._data.expression import stored_source
 from hkc._data.settings import scanpy_threads
 from hkc._data.slots import target_of
-from hkc._pipeline.markers import rank_markers
+from hkc._pipeline.markers import rank_markers, read_logged
+from hkc.core.expression.markers import METHODS
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -41,7 +41,7 @@ def rank_splits(
     key
         Where the result is.
     method
-        The test of ``scanpy.tl.rank_genes_groups``.
+        The test, as in ``scanpy.tl.rank_genes_groups``.
     n_genes
         Genes to keep for each side.
     layer
@@ -57,15 +57,13 @@ def rank_splits(
     fewer than two spots on a side gets none.
     """
     result = store.read(adata, key)
-    check_choice("method", method, ("wilcoxon", "t-test", "t-test_overestim_var"))
+    check_choice("method", method, METHODS)
     n_genes, max_spots = check_integer("n_genes", n_genes, 1), check_integer("max_spots", max_spots, 2)
     start = logg.info("ranking genes for each split")
-    as_given = layer is None and result.params.get("normalization") == "none"
-    layer = result.params.get("layer") if layer is None else layer
-    source = source_of(adata, np.arange(adata.n_obs), layer, None, np.ones(adata.n_vars, bool))
+    source = stored_source(adata, result, layer)
     with scanpy_threads(None):
         markers = rank_markers(
-            source, result, "none" if as_given else "auto", method=method, n_genes=n_genes, max_spots=max_spots
+            read_logged(source, result, own=layer is None), result, method=method, n_genes=n_genes, max_spots=max_spots
         )
     result = replace(result, markers=markers)
     adata = target_of(adata, copy=copy)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import pdist, squareform
 from sklearn.cluster import DBSCAN, KMeans
+from threadpoolctl import threadpool_limits
 
 from hkc._checks import MAX_CLUSTERS
 from hkc.core.compute.parallel import thread_map
@@ -139,7 +140,8 @@ def _average_linkage(search: Search) -> Cores:
 def _kmeans(search: Search, *, mapped: bool) -> Cores:
     assert search.k is not None
     vectors = search.features.to_matrix() if mapped else search.points
-    return Cores(_largest(KMeans(search.k, n_init=5, random_state=search.seed).fit_predict(vectors), search.k))
+    with threadpool_limits(1, "openmp"):  # its sums depend on the number of threads
+        return Cores(_largest(KMeans(search.k, n_init=5, random_state=search.seed).fit_predict(vectors), search.k))
 
 
 def _dbscan(search: Search, *, mapped: bool) -> Cores:

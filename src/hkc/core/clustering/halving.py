@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from hkc.core.space.graph import group_sums
+from hkc.core.space.graph import group_sums, members
 from hkc.core.space.wl import smooth
 
 if TYPE_CHECKING:
@@ -55,11 +55,6 @@ def halve(contrast: Contrast, rows: Array, n_hops: int, least: int = MIN_LEAF) -
         if least <= side.sum() <= len(side) - least:
             found.append(Halves(rows[~side], rows[side], contrast.distance(rows[~side], rows[side])))
     return max(found, key=lambda halves: halves.gain, default=None)
-
-
-def members(labels: Array) -> list[Array]:
-    """The rows of each label."""
-    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
 
 
 def split_distinct(contrast: Contrast, labels: Array, n_hops: int, least: float, most: int) -> Array:

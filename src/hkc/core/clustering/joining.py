@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hkc.core.clustering.contrast import FAR
-from hkc.core.clustering.halving import members
-from hkc.core.space.graph import group_sums
+from hkc.core.space.graph import group_sums, members
 
 if TYPE_CHECKING:
     from hkc._types import Array

@@ -17,8 +17,8 @@ if TYPE_CHECKING:
 
 #: Finer partitions cut up regions in ways that no two of them share.
 MAX_CELLS = 9
-#: The weights of what a level leaves unexplained, and of the drop in gain after it.
-RESIDUAL_WEIGHT, DROP_WEIGHT = 0.1, 0.07
+#: The weights of what a level leaves unexplained, of the drop in gain after it, and of its number of regions.
+RESIDUAL_WEIGHT, DROP_WEIGHT, COUNT_WEIGHT = 0.13, 0.07, 0.08
 
 
 def weigh_levels(
@@ -36,6 +36,7 @@ def weigh_levels(
     drop = np.zeros(tree.n_leaves)
     drop[1:-1] = np.log(gains[:-1] / later[1:]).clip(0)
     score = agreement - RESIDUAL_WEIGHT * np.log(1 - information / 1.03) + DROP_WEIGHT * drop
+    score -= COUNT_WEIGHT * np.log(np.arange(1, tree.n_leaves + 1))
     return {
         "n_clusters": np.arange(1, tree.n_leaves + 1),
         "information": information,

@@ -11,7 +11,6 @@ from hkc.core.compute.arrays import take_rows
 from hkc.core.compute.parallel import blocks, thread_map
 from hkc.core.kernels.features import set_sizes
 from hkc.core.space import _loops
-from hkc.core.space.graph import PATCH_SIZE, Graph, Points
 from hkc.core.space.tiles import Tile
 from hkc.core.space.wl import smooth, wl_levels
 
@@ -20,11 +19,14 @@ if TYPE_CHECKING:
 
     from hkc._types import Array
     from hkc.core.kernels.scaling import Scaler
+    from hkc.core.space.graph import Graph, Points
     from hkc.core.space.tiling import Tiling
 
 SAMPLE_SIZE = 12_288
 #: The share of the sample that is drawn at random.
 RANDOM_SHARE = 0.75
+#: Large enough to tell a small structure from a clump that chance made.
+ODD_PATCH_SIZE = 128
 _SURVEY_HOPS, _SURVEY_STRIDE, _LANDMARKS = 4, 12, 256
 
 
@@ -82,15 +84,15 @@ def find_missed(tiling: Tiling, graph: Graph, scaler: Scaler, drawn: Array, rng:
     landmarks = -2 * pooled[known].T
     nearest = thread_map(lambda rows: (pooled[rows] @ landmarks + norms[known]).min(axis=1), blocks(len(nodes), 4096))
     distances, owner, seeds = np.concatenate(nearest) + norms, np.full(len(nodes), -1), []
-    for number in range((SAMPLE_SIZE - len(drawn)) // PATCH_SIZE):
+    for number in range((SAMPLE_SIZE - len(drawn)) // ODD_PATCH_SIZE):
         seeds.append(nodes[far := distances.argmax()])
         new = norms - 2 * (pooled @ pooled[far]) + norms[far]
         owner[new < distances] = number
         distances = np.minimum(distances, new)
     # The random nodes are further seeds, for a patch that runs out of neighbours.
     order = _loops.grow_blobs(
-        graph.indptr, graph.indices, np.r_[seeds, drawn].astype(np.int32), PATCH_SIZE, len(seeds) * PATCH_SIZE
+        graph.indptr, graph.indices, np.r_[seeds, drawn].astype(np.int32), ODD_PATCH_SIZE, len(seeds) * ODD_PATCH_SIZE
     )
-    weights = np.repeat(np.maximum(set_sizes(owner, len(seeds)) * _SURVEY_STRIDE / PATCH_SIZE, 1), PATCH_SIZE)
+    weights = np.repeat(np.maximum(set_sizes(owner, len(seeds)) * _SURVEY_STRIDE / ODD_PATCH_SIZE, 1), ODD_PATCH_SIZE)
     fresh = ~np.isin(order, drawn)
     return Extra(order[fresh], weights[fresh].clip(max=len(graph) / SAMPLE_SIZE))

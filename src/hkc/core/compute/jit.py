@@ -1,9 +1,28 @@
 """How hot loops are compiled: cached on disk, and free of the GIL."""
 
-from numba import njit
+from __future__ import annotations
 
+import atexit
+import os
+import shutil
+import tempfile
+
+import numba
+
+
+def _ensure_cache() -> None:
+    """A read-only install with no home has no place for numba's cache, which then refuses to compile."""
+    try:
+        numba.njit(cache=True)(_ensure_cache)
+    except RuntimeError:
+        # Set for all of numba, since Scanpy caches its loops too.
+        numba.config.CACHE_DIR = os.environ["NUMBA_CACHE_DIR"] = tempfile.mkdtemp(prefix="hkc-numba-")
+        atexit.register(shutil.rmtree, numba.config.CACHE_DIR, ignore_errors=True)
+
+
+_ensure_cache()
 #: Lets sums be reordered and fused, but keeps infinities meaningful.
 FAST = {"reassoc", "contract", "nsz", "arcp", "nnan"}
-compiled = njit(cache=True, nogil=True, fastmath=FAST, error_model="numpy")
+compiled = numba.njit(cache=True, nogil=True, fastmath=FAST, error_model="numpy")
 #: For sums that must keep their order.
-exact = njit(cache=True, nogil=True)
+exact = numba.njit(cache=True, nogil=True)

@@ -6,6 +6,7 @@ inside each piece. So the number of threads changes the time and never the resul
 
 from __future__ import annotations
 
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -26,6 +27,28 @@ T = TypeVar("T")
 _n_threads = ContextVar("n_threads", default=1)
 
 
+class _OneBlasThread:
+    """The limit holds for the whole process, so calls that overlap share it, and the last to leave lifts it."""
+
+    def __init__(self) -> None:
+        self.lock, self.users = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self.lock:
+            if not self.users:
+                self.limits = threadpool_limits(1, "blas")
+            self.users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self.lock:
+            self.users -= 1
+            if not self.users:
+                self.limits.restore_original_limits()
+
+
+_one_blas_thread = _OneBlasThread()
+
+
 @contextmanager
 def threads(n_jobs: int | None) -> Iterator[None]:
     """Run the block on `n_jobs` threads; -1 means all cores and None leaves the number as it is."""
@@ -33,7 +56,7 @@ def threads(n_jobs: int | None) -> Iterator[None]:
         raise ValueError(f"`n_jobs` must be a positive integer, or -1 for all cores, got {n_jobs!r}.")
     count = _n_threads.set(n_threads() if n_jobs is None else effective_n_jobs(int(n_jobs)))
     try:
-        with threadpool_limits(1):
+        with _one_blas_thread:
             yield
     finally:
         _n_threads.reset(count)

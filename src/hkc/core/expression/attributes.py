@@ -13,6 +13,7 @@ from hkc.core.compute.arrays import is_lazy
 from hkc.core.compute.progress import note
 from hkc.core.expression.batches import Correction, fit_correction
 from hkc.core.expression.projection import Columns, GeneMasks, Projector, Sample, fit_projection
+from hkc.core.expression.unclip import unclipped
 from hkc.core.space.graph import Points
 
 if TYPE_CHECKING:
@@ -38,6 +39,10 @@ class Source:
     masks: GeneMasks
     #: For attributes that are ready, the number of leading columns to use by default.
     ready: int | None = None
+
+    def restored(self, normalization: str) -> Source:
+        """With clipped values restored, unless the values are to be used as they are."""
+        return self if normalization in ("none", "log") else replace(self, expression=unclipped(self.expression))
 
 
 @dataclass(frozen=True)
@@ -88,7 +93,7 @@ def project_all(source: Expression, project: Projector, correction: Correction |
 
 def make_attributes(source: Source, layout: Layout, recipe: Recipe, seed: int) -> Attributes:
     """Do what the user has not done yet."""
-    rng = np.random.default_rng([seed, 1])
+    rng, source = np.random.default_rng([seed, 1]), source.restored(recipe.normalization)
     sample = draw_sample(source.expression, layout, recipe, rng)
     project, correction = learn_projector(source, sample, recipe, rng), None
     if project.recipe.correct_sections and layout.n_sections > 1:

@@ -95,7 +95,7 @@ class Sample:
 
 @dataclass(frozen=True)
 class GeneMasks:
-    """The genes that may be chosen, and those that count towards a spot's total."""
+    """The genes that may be chosen, and those that count at all, also towards a spot's total."""
 
     allowed: Array
     counted: Array
@@ -103,7 +103,7 @@ class GeneMasks:
 
 def fit_projection(given: Sample, masks: GeneMasks, recipe: Recipe, rng: np.random.Generator) -> Projection:
     """Learn the way from expression to attributes."""
-    preset, allowed = recipe.preset, masks.allowed
+    preset, allowed = recipe.preset, masks.allowed & masks.counted
     if recipe.normalization == "auto":
         recipe = replace(recipe, normalization=preset.normalization)
     values = judge_values(given.matrix, given.scaling, recipe.normalization)

@@ -36,7 +36,9 @@ def spark_pvalues(counts: sparse.csr_matrix, xy: Array, totals: Array) -> Array:
         block = by_gene[:, genes].toarray().astype(np.float64)
         seen, pvalues = block.any(axis=0), np.full(block.shape[1], np.nan)
         working, weights = _fit_null(block[:, seen], totals)
-        pvalues[seen] = cauchy_combination(np.array([_score_test(working, weights, kernel) for kernel in kernels]))
+        tests = np.array([_score_test(working, weights, kernel) for kernel in kernels])
+        # SPARK's rule, without which one p-value near 1 outweighs any number of small ones.
+        pvalues[seen] = cauchy_combination(np.where(tests > 0.999, 0.99, tests))
         return pvalues
 
     return np.concatenate(thread_map(test, blocks(counts.shape[1], 256), "SPARK"))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import linalg, sparse, stats
 
-from hkc.core.expression.matrix import column_moments
+from hkc.core.expression.matrix import column_moments, row_totals
 
 if TYPE_CHECKING:
     from collections.abc import Iterator
@@ -20,8 +20,12 @@ def sparkx_pvalues(counts: sparse.csr_matrix, xy: Array) -> Array:
 
     Both covariance matrices of a test are projections, so its statistic is n times the share
     of the gene's variance that lies in the span of the positions, and is χ² under the null.
+    Spots without counts are left out, as in R: they would make the tissue's outline a pattern of every gene.
     """
-    variance = column_moments(counts)[1]
+    counts, xy = counts[seen := row_totals(counts) > 0], xy[seen]
+    if len(xy) < 3:
+        raise ValueError("SPARK-X needs at least three spots with counts.")
+    variance = column_moments(counts).variance
     pvalues = []
     for positions in _transforms(xy - xy.mean(axis=0)):
         basis = linalg.orth(positions - positions.mean(axis=0), rcond=1e-8)

@@ -16,13 +16,12 @@ from hkc.core.clustering.cores import CORE_FINDERS, Search
 from hkc.core.clustering.halving import MIN_LEAF, Deepened, deepen, split_distinct, typical_distance
 from hkc.core.clustering.joining import Leaves, join_leaves
 from hkc.core.clustering.levels import weigh_levels
-from hkc.core.clustering.patches import RANDOM_SHARE, SAMPLE_SIZE, Patches, find_missed
+from hkc.core.clustering.patches import ODD_PATCH_SIZE, RANDOM_SHARE, SAMPLE_SIZE, Patches, find_missed
 from hkc.core.clustering.tree import with_heights
 from hkc.core.kernels.fitted import FittedKernel, fitted_levels
 from hkc.core.kernels.scaling import Scaler
 from hkc.core.model.base import Model
 from hkc.core.space.autocorrelation import is_spatial
-from hkc.core.space.graph import PATCH_SIZE, Points
 from hkc.core.space.tiling import Tiling, make_tiling
 
 if TYPE_CHECKING:
@@ -30,6 +29,7 @@ if TYPE_CHECKING:
     from hkc.core.clustering.dendrogram import Dendrogram
     from hkc.core.kernels.features import Features
     from hkc.core.options import Options
+    from hkc.core.space.graph import Points
 
 #: The tree has at least this many leaves, and twice as many as are reported, where the data allow.
 MIN_LEAVES = 20
@@ -81,7 +81,7 @@ def fit_all_levels(points: Points, options: Options) -> Model:
 def _embed(points: Points, tiling: Tiling, scaler: Scaler, drawn: Array, rng: np.random.Generator) -> Patches:
     """The WL levels of the random patches, followed by patches of what they miss."""
     levels = 0, *fitted_levels(scaler.n_hops)
-    if len(drawn) == len(points.graph) or len(drawn) + PATCH_SIZE > SAMPLE_SIZE:
+    if len(drawn) == len(points.graph) or len(drawn) + ODD_PATCH_SIZE > SAMPLE_SIZE:
         return Patches.embed(points, drawn, scaler, levels)
     extra = find_missed(tiling, points.graph, scaler, drawn, rng)
     weights = np.r_[np.full(len(drawn), (len(points.graph) - extra.weights.sum()) / len(drawn)), extra.weights]

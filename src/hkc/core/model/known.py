@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hkc.core.clustering.classify import Classifier, Descent
-from hkc.core.clustering.halving import members
 from hkc.core.clustering.patches import SAMPLE_SIZE, Patches
 from hkc.core.kernels.fitted import fitted_levels
 from hkc.core.kernels.scaling import Scaler
+from hkc.core.space.graph import members
 from hkc.core.space.tiles import Tile
 from hkc.core.space.tiling import make_tiling
 

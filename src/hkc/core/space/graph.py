@@ -137,3 +137,8 @@ def group_sums(values: Array, groups: Array, k: int) -> Array:
     return (sparse.csc_matrix((np.ones(n, values.dtype), groups, np.arange(n + 1)), shape=(k, n)) @ values).astype(
         np.float64
     )
+
+
+def members(labels: Array) -> list[Array]:
+    """The rows of each label."""
+    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])

@@ -23,7 +23,10 @@ def warn_if_overlaid(graph: Graph, xy: Array, groupings: Mapping[str, Array]) ->
         return
     # Each row holds a spot's neighbours, the last repeated to fill it.
     around = graph.indices[np.minimum(graph.indptr[spots, None] + np.arange(24), graph.indptr[spots + 1, None] - 1)]
-    nearest = around[np.arange(len(spots)), ((xy[around] - xy[spots, None]) ** 2).sum(axis=2).argmin(axis=1)]
+    lengths = np.linalg.norm(xy[around] - xy[spots, None], axis=2)
+    # On a lattice, the first of equally near neighbours would be the one in the earliest row.
+    jitter = np.random.default_rng(0).uniform(1, 1.2, len(xy))[around]
+    nearest = around[np.arange(len(spots)), (lengths * jitter).argmin(axis=1)]
 
     columns = []
     for name, column in groupings.items():
@@ -35,7 +38,16 @@ def warn_if_overlaid(graph: Graph, xy: Array, groupings: Mapping[str, Array]) ->
     shares = np.linspace(0.05, 0.95, 37)
     seams = shares[:, None] * len(xy)
     excess = ((spots < seams) != (nearest < seams)).mean(axis=1) - 2 * shares * (1 - shares)
-    if columns or excess.max() > 0.03 + 3 / np.sqrt(len(spots)):
+    # Rows that are sorted by a column can do that too, but then spots across the seam are no nearer than others.
+    across = (around < (seam := seams[excess.argmax()])) != (spots[:, None] < seam)
+    near, own = (
+        np.where(side, lengths, np.inf).min(axis=1)[across.any(axis=1) & ~across.all(axis=1)]
+        for side in (across, ~across)
+    )
+    if columns or (
+        excess.max() > 0.03 + 3 / np.sqrt(len(spots))
+        and (near < 0.85 * own).sum() > 1.5 * (own < 0.85 * near).sum() + len(near) / 10
+    ):
         way = f"library_key={columns[0]!r}" if columns else "library_key"
         warnings.warn(
             "Several sections seem to lie on top of each other, so that spots of different sections count as "

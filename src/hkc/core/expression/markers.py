@@ -1,0 +1,71 @@
+"""Test each gene between two sets of spots, by the definitions of ``scanpy.tl.rank_genes_groups``.
+
+Scanpy's own function changes its defaults with a global preset, and ranks dense blocks.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, stats
+
+from hkc.core.expression.matrix import column_moments
+
+if TYPE_CHECKING:
+    from hkc._types import Array
+
+METHODS = ("wilcoxon", "t-test", "t-test_overestim_var")
+
+
+def compare_sides(values: sparse.csr_matrix, n_left: int, method: str) -> pd.DataFrame:
+    """One row a gene, for the first `n_left` rows of logged `values` against the others."""
+    n_right = values.shape[0] - n_left
+    left, right = column_moments(values[:n_left]), column_moments(values[n_left:])
+    with np.errstate(all="ignore"):  # constant genes have no t, and scaled values no fold change
+        if method == "wilcoxon":
+            spread = np.sqrt(n_left * n_right * (n_left + n_right + 1) / 12)
+            scores = (_rank_sums(values, n_left) - n_left * (n_left + n_right + 1) / 2) / spread
+            pvalues = 2 * stats.norm.sf(np.abs(scores))
+        else:
+            spreads = np.sqrt(left.variance * n_left / (n_left - 1)), np.sqrt(right.variance * n_right / (n_right - 1))
+            scores, pvalues = stats.ttest_ind_from_stats(
+                left.mean,
+                spreads[0],
+                n_left,
+                right.mean,
+                spreads[1],
+                n_right if method == "t-test" else n_left,
+                equal_var=False,
+            )
+            scores, pvalues = np.nan_to_num(scores), np.nan_to_num(pvalues, nan=1)
+        folds = np.log2((np.expm1(left.mean) + 1e-9) / (np.expm1(right.mean) + 1e-9))
+    return pd.DataFrame(
+        {
+            "scores": scores,
+            "logfoldchanges": folds,
+            "pvals": pvalues,
+            "pvals_adj": stats.false_discovery_control(pvalues),
+        }
+    )
+
+
+def _rank_sums(values: sparse.csr_matrix, n_left: int) -> Array:
+    """Each column's sum of ranks in the first rows. Only the values that are not zero are sorted."""
+    (n, width), left = values.shape, np.arange(values.nnz) < values.indptr[n_left]
+    # One sort of integers that hold the column, the bits of the value in their order, and the side.
+    bits = values.data.astype(np.float32).view(np.int32).astype(np.int64)
+    keys = np.sort(
+        (values.indices.astype(np.int64) << 33) + ((np.where(bits < 0, -(bits & 0x7FFFFFFF), bits) + 2**31) << 1) + left
+    )
+    genes, positive, left = keys >> 33, (keys >> 32) & 1, keys & 1
+    ties = np.append(np.flatnonzero(np.diff(keys >> 1, prepend=-1)), len(keys))
+    seen = np.bincount(genes, minlength=width)
+    ranks = (
+        np.repeat((ties[:-1] + ties[1:] + 1) / 2, np.diff(ties))
+        - (np.cumsum(seen) - seen)[genes]
+        + positive * (n - seen)[genes]
+    )
+    rank_of_zero = np.bincount(genes, 1 - positive, width) + (n - seen + 1) / 2
+    return np.bincount(genes, ranks * left, width) + (n_left - np.bincount(genes, left, width)) * rank_of_zero

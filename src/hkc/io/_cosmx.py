@@ -1,0 +1,45 @@
+"""CosMx's flat files."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from hkc.io._counts import read_matrix
+from hkc.io._frames import find_column, plain, read_frame
+from hkc.io._tables import from_table, join
+from hkc.io._text import Table
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+    from hkc.io._bundles import Bundle
+
+_IDS = ("fov", "cell_id", "cell")
+
+
+def read_cosmx(files: Bundle) -> AnnData:
+    """Cells, named ``<cell_ID>_<fov>`` as in Squidpy and placed in the pixels of the whole slide."""
+    counts_path, path = files.need("expression"), files.need("metadata")
+    numbers = {"x": ("CenterX_global_px",), "y": ("CenterY_global_px",), "fov": ("fov",)}
+    # AtoMx has a column `cell_id` of text beside `cell_ID`, so here the letter case counts.
+    header = Table.open(path).header
+    table = read_frame(path, numbers if "cell_ID" in header else numbers | {"cell_ID": ("cell_ID",)}, {})
+    if table[["fov", "cell_ID"]].isna().any(axis=None) or table["cell_ID"].dtype.kind not in "iuf":
+        raise ValueError(f"Some rows of {path} have no whole number as their fov or cell_ID. Use the original file.")
+    table = table[table["cell_ID"] != 0].astype({"fov": int, "cell_ID": int})
+    table.index = table["cell_ID"].astype(str) + "_" + table["fov"].astype(str)
+    table = table.assign(
+        CenterX_global_px=table["x"], CenterY_global_px=table["y"], fov=table["fov"].astype(str).astype("category")
+    )
+
+    text = Table.open(counts_path)
+    n_ids = next((place for place, name in enumerate(text.header) if plain(name) not in _IDS), 0)
+    fov, cell = (find_column(text.header[: max(n_ids, 2)], (name,), counts_path) for name in ("fov", "cell_ID"))
+    counts = read_matrix(text, n_ids)
+    ids = (row.split("\t") for row in counts.rows)
+    names = pd.Index(["_".join(parts[place].strip().removesuffix(".0") for place in (cell, fov)) for parts in ids])
+    adata = from_table(counts._replace(rows=names), counts_path, table.index)
+    # Cell 0 of each field holds the transcripts outside all cells.
+    return join(adata, counts_path, table, path, ignored=names.str.startswith("0_"))
