@@ -24,6 +24,7 @@ _PASSED_ON: dict[str, tuple[type, str]] = {
     "use_rep": (str, "key in .obsm of ready-made attributes"),
     "spatial_key": (str, "key in .obsm of the positions (default: spatial)"),
     "library_key": (str, "column of .obs that names the section"),
+    "batch_key": (str, "column of .obs that names the batch (default: the section)"),
     "n_hops": (int, "depth of the WL embedding (default: from the data)"),
     "preset": (str, "'paper' for the published pipeline"),
     "key_added": (str, "key of the result (default: hkc)"),

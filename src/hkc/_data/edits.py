@@ -45,6 +45,7 @@ def cut_result(result: Result, k: int, parent: str | None, splits: Collection[in
         support=support,
         markers=markers,
         parent=parent,
+        comparison=None,
         run=None,
     )
 
@@ -92,6 +93,7 @@ def graft_result(result: Result, leaf: int, branch: Result) -> Result:
         params=result.params | {"n_clusters": result.tree.n_leaves + k - 1},
         names=None if result.names is None else spliced(result.names, [result.names[leaf]] * k),
         support=None if result.support is None else np.append(result.support, np.full(k - 1, np.nan)),
+        comparison=None,
         run=None,
     )
 

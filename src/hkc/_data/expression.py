@@ -128,4 +128,11 @@ def stored_source(adata: AnnData, result: Result, layer: str | None = None) -> S
     layer = result.params.get("layer") if layer is None else layer
     var = var_of(adata, use_raw)
     genes = ~control_probes(var)
-    return Source(expression_of(adata, layer, use_raw=use_raw), var.index, GeneMasks(genes, genes))
+    return less_unshared(
+        Source(expression_of(adata, layer, use_raw=use_raw), var.index, GeneMasks(genes, genes)), result
+    )
+
+
+def less_unshared(source: Source, result: Result) -> Source:
+    """Without the genes that some batches of `result` lack."""
+    return source.without(source.names.isin(result.genes.get("unshared", ()))) if source.ready is None else source

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 from scanpy import logging as logg
 
-from hkc._data.expression import source_of, var_of
+from hkc._data.expression import less_unshared, source_of, var_of
 from hkc._data.places import Places, locate
 from hkc._data.positions import checked_positions, coordinates, has_coordinates
 from hkc._data.result import Result, from_params
-from hkc._data.slots import LIBRARY, as_mask, look_up, outside_tissue
+from hkc._data.slots import as_mask, look_up, outside_tissue, sections_by
 from hkc.core.compute.arrays import is_lazy
 from hkc.core.space.graph import Graph
 
@@ -40,6 +40,7 @@ class Slots:
     connectivity_key: str | None = None
     library_key: str | None = None
     use_raw: bool = False
+    batch_key: str | None = None
 
     @property
     def params(self) -> dict[str, Any]:
@@ -56,6 +57,7 @@ class Input:
     rows: Array
     source: Source
     sections: Array
+    batches: pd.Categorical
     xy: Array | None
     stored_graph: Graph | None
     #: Columns whose names suggest that they tell sections apart.
@@ -95,7 +97,7 @@ def read_input(
         xy = checked_positions(adata, positions, slots.spatial_key, rows)
     elif (spatial and graph is None) or has_coordinates(adata, slots.spatial_key):
         xy = coordinates(adata, slots.spatial_key, rows)
-    places = locate(adata, rows, slots.spatial_key, slots.library_key, xy)
+    places = locate(adata, rows, slots.spatial_key, slots.library_key, xy, slots.batch_key)
     _report(slots, places)
     if places.xy is not xy and slots.connectivity_key is None:  # that graph is one of the local positions
         key = graph = None
@@ -104,10 +106,13 @@ def read_input(
         places.libraries.codes,
         places.xy,
     )
+    batches = sections_by(
+        adata, slots.batch_key or slots.library_key, rows, "batch_key" if slots.batch_key else "library_key"
+    )
     names = [name for name in adata.obs if _SECTION_COLUMN.search(str(name))] if slots.library_key is None else []
     groupings = {str(name): pd.Categorical(adata.obs[name]).codes[rows] for name in names}
     slots = replace(slots, connectivity_key=key) if spatial else slots
-    return Input(slots, adata.n_obs, rows, source, codes, xy, graph, groupings)
+    return Input(slots, adata.n_obs, rows, source, codes, batches, xy, graph, groupings)
 
 
 def read_again(adata: AnnData, result: Result, rows: Array) -> Input:
@@ -116,12 +121,13 @@ def read_again(adata: AnnData, result: Result, rows: Array) -> Input:
     if slots.connectivity_key not in adata.obsp:
         slots = replace(slots, connectivity_key=None)
     allowed = var_of(adata, slots.use_raw).index.isin(result.genes["allowed"]) if "allowed" in result.genes else None
-    return read_input(adata, slots, rows, mask_var=allowed, spatial=result.params["n_hops"] > 0)
+    given = read_input(adata, slots, rows, mask_var=allowed, spatial=result.params["n_hops"] > 0)
+    return replace(given, source=less_unshared(given.source, result))
 
 
 def _report(slots: Slots, places: Places) -> None:
     if places.library_key != slots.library_key:
-        logg.info(f"    the samples of `.obs[{LIBRARY!r}]` share their coordinates, and are kept apart")
+        logg.info(f"    the samples of `.obs[{places.library_key!r}]` share their coordinates, and are kept apart")
     if places.spatial_key != slots.spatial_key:
         logg.info(
             f"    {slots.spatial_key!r} is local to each field of view, so the positions are those in "

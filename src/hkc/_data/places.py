@@ -35,19 +35,25 @@ class Places:
 
 
 def locate(
-    adata: AnnData, rows: Array, spatial_key: str | Sequence[str], library_key: str | None, xy: Array | None
+    adata: AnnData,
+    rows: Array,
+    spatial_key: str | Sequence[str],
+    library_key: str | None,
+    xy: Array | None,
+    batch_key: str | None = None,
 ) -> Places:
     """Part the samples and the fields of view that lie on top of each other at `xy`, or find better positions."""
     libraries = sections_by(adata, library_key, rows)
     if xy is None:
         return Places(xy, libraries, spatial_key, library_key)
-    if library_key is None and _stacked(xy, libraries.codes, adata.obs.get(LIBRARY), rows):
-        library_key, libraries = LIBRARY, sections_by(adata, LIBRARY, rows)
+    for name in filter(None, (LIBRARY, batch_key)):
+        if library_key is None and is_stacked(xy, libraries.codes, adata.obs.get(name), rows):
+            library_key, libraries = name, sections_by(adata, name, rows)
     for name in filter(_FIELD_COLUMN.fullmatch, map(str, adata.obs)):
-        if name == library_key or not _stacked(xy, libraries.codes, adata.obs[name], rows):
+        if name == library_key or not is_stacked(xy, libraries.codes, adata.obs[name], rows):
             continue
         for key in whole_section_keys(adata) if spatial_key == "spatial" else []:
-            if not _stacked(whole := coordinates(adata, key, rows), libraries.codes, adata.obs[name], rows):
+            if not is_stacked(whole := coordinates(adata, key, rows), libraries.codes, adata.obs[name], rows):
                 return Places(whole, libraries, key, library_key)
         fields = sections_by(adata, name, rows)
         pairs, codes = np.unique(
@@ -61,7 +67,7 @@ def locate(
     return Places(xy, libraries, spatial_key, library_key)
 
 
-def _stacked(xy: Array, libraries: Array, column: pd.Series | None, rows: Array) -> bool:
+def is_stacked(xy: Array, libraries: Array, column: pd.Series | None, rows: Array) -> bool:
     """Whether the groups of `column` cover their libraries more than once."""
     if column is None or column.nunique() < 2 or column.iloc[rows].isna().any():
         return False

@@ -29,6 +29,21 @@ class Finer:
 
 
 @dataclass(frozen=True)
+class Comparison:
+    """From `compare`."""
+
+    #: One row a split.
+    table: pd.DataFrame
+    #: One row a sample: its name, its group, and each split's share on the left.
+    samples: Array
+    groups: Array
+    shares: Array
+    groupby: str
+    #: The groups, the reference first.
+    order: Array
+
+
+@dataclass(frozen=True)
 class Result:
     """A run, in terms of the tree's leaves. Lists have one entry a leaf, from left to right."""
 
@@ -47,6 +62,7 @@ class Result:
     #: From `rank_splits`; one row a split, side and gene.
     markers: pd.DataFrame | None = None
     evidence: pd.DataFrame | None = None
+    comparison: Comparison | None = None
     #: The genes that went into the components, and those that `mask_var` allowed.
     genes: dict[str, Array] = field(default_factory=dict)
     #: For a cut, the key that it was cut from.

@@ -81,11 +81,11 @@ def outside_tissue(adata: AnnData) -> Array:
     return np.append(flags.categories.astype(str).str.lower().isin(["0", "0.0", "false"]), False)[flags.codes]
 
 
-def sections_by(adata: AnnData, library_key: str | None, rows: Array) -> pd.Categorical:
+def sections_by(adata: AnnData, library_key: str | None, rows: Array, argument: str = "library_key") -> pd.Categorical:
     """The section of each of the given spots; one nameless section without `library_key`."""
     if library_key is None:
         return pd.Categorical.from_codes(np.zeros(len(rows), np.int8), [""])
-    names = pd.Categorical(look_up(adata.obs, library_key, "library_key", ".obs"))[rows]
+    names = pd.Categorical(look_up(adata.obs, library_key, argument, ".obs"))[rows]
     if missing := int(pd.isna(names).sum()):
         raise ValueError(
             f"{missing} spot(s) have no section in `.obs[{library_key!r}]`. Fill it in, or use `mask_obs`."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -9,13 +10,18 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from hkc._data.positions import has_coordinates
+from hkc._data.places import is_stacked
+from hkc._data.positions import coordinates, has_coordinates
 from hkc._data.slots import LIBRARY, check_anndata, look_up
 
 if TYPE_CHECKING:
-    from collections.abc import Mapping, Sequence
+    from collections.abc import Iterable, Mapping, Sequence
 
     from hkc._types import Array
+
+
+#: The column that names each spot's coordinate system, if several elements share one.
+SYSTEM = "coordinate_system"
 
 
 def is_spatialdata(data: Any) -> bool:
@@ -28,12 +34,6 @@ def table_of(sdata: Any, table_key: str | None) -> AnnData:
     if table_key is None and len(sdata.tables) == 1:
         (table_key,) = sdata.tables
     return look_up(sdata.tables, table_key, "table_key", ".tables")
-
-
-def element_key(table: AnnData) -> str | None:
-    """The column that names each spot's element, if the table spans several."""
-    key = table.uns.get("spatialdata_attrs", {}).get("region_key")
-    return key if key is not None and table.obs[key].nunique() > 1 else None
 
 
 def centroids(sdata: Any, table: AnnData, systems: Mapping[str, str] | None) -> Array:
@@ -58,21 +58,24 @@ class Unwrapped:
 
     table: AnnData
     positions: Array | None = None
-    element_key: str | None = None
+    library_key: str | None = None
+    batch_key: str | None = None
     #: The user's object, if `table` only stands in for it.
-    lazy: AnnData | None = None
+    original: AnnData | None = None
 
     def owner(self) -> AnnData:
-        """The object to write to. Lazy tables take no columns, so the loaded ones replace them."""
-        if self.lazy is None:
+        """The object to write to, with the tables of `table`. Lazy ones would take no columns."""
+        if self.original is None:
             return self.table
-        self.lazy.obs, self.lazy.var = self.table.obs, self.table.var
-        return self.lazy
+        self.original.obs, self.original.var = self.table.obs, self.table.var
+        return self.original
 
 
 def _with_loaded_tables(adata: AnnData) -> AnnData:
-    """What `anndata.experimental.read_lazy` gives, with all but the expression and the attributes in memory."""
-    obs, var = (table.to_memory() for table in (adata.obs, adata.var))
+    """A stand-in with tables of its own, in memory. It shares the expression and the attributes."""
+    obs, var = (
+        table.copy() if isinstance(table, pd.DataFrame) else table.to_memory() for table in (adata.obs, adata.var)
+    )
     obsm = {
         key: value.to_memory().set_axis(obs.index) if hasattr(value, "to_memory") else value
         for key, value in adata.obsm.items()
@@ -84,6 +87,7 @@ def _with_loaded_tables(adata: AnnData) -> AnnData:
         obsm=obsm,
         layers={key: value for key, value in adata.layers.items() if key is not None},
         obsp=dict(adata.obsp),
+        raw=adata.raw,
     )
 
 
@@ -93,14 +97,51 @@ def unwrap(
     """An AnnData as it is, or a SpatialData's table."""
     if not is_spatialdata(data):
         if isinstance(data, AnnData) and not isinstance(data.obs, pd.DataFrame):
-            return Unwrapped(_with_loaded_tables(data), lazy=data)
+            return Unwrapped(_with_loaded_tables(data), original=data)
         check_anndata(data)
         if table_key is not None or systems is not None:
             raise ValueError("`table_key` and `elements_to_coordinate_systems` are for a SpatialData. Drop them.")
         return Unwrapped(data)
     table = table_of(data, table_key)
     placed = systems is None and has_coordinates(table, spatial_key)
-    return Unwrapped(table, None if placed else centroids(data, table, systems), element_key(table))
+    key = table.uns.get("spatialdata_attrs", {}).get("region_key")
+    if key is None or table.obs[key].nunique() < 2:
+        return Unwrapped(table, None if placed else centroids(data, table, systems))
+    return _by_system(
+        data,
+        table,
+        key,
+        {**_systems(data, table.obs[key].unique()), **(systems or {})},
+        spatial_key if placed else None,
+    )
+
+
+def _systems(sdata: Any, elements: Iterable[str]) -> dict[str, str]:
+    """For each element, the one of its coordinate systems that most elements share."""
+    from spatialdata.transformations import get_transformation
+
+    known = {name: list(get_transformation(sdata[name], get_all=True)) for name in elements}
+    shared = Counter(system for own in known.values() for system in own)
+    # A system of the element's own was made on purpose, where "global" is merely the default.
+    return {name: max(own, key=lambda system: (system != "global", shared[system])) for name, own in known.items()}
+
+
+def _by_system(
+    sdata: Any, table: AnnData, key: str, systems: Mapping[str, str], spatial_key: str | Sequence[str] | None
+) -> Unwrapped:
+    """Elements that share a coordinate system are one section, unless they lie on top of each other there."""
+    rows, elements, whole = np.arange(table.n_obs), table.obs[key], centroids(sdata, table, systems)
+    system = pd.Categorical(elements.astype(str).map(systems))
+    positions = whole if spatial_key is None else None
+    if len(system.categories) == elements.nunique() or is_stacked(whole, system.codes, elements, rows):
+        return Unwrapped(table, positions, key)
+    stand_in = _with_loaded_tables(table)
+    stand_in.obs[SYSTEM] = system
+    # The table's own positions may be those within each element.
+    local = spatial_key is not None and is_stacked(
+        coordinates(table, spatial_key, rows, finite=False), system.codes, elements, rows
+    )
+    return Unwrapped(stand_in, positions, key if local else SYSTEM, SYSTEM, table)
 
 
 def as_anndata(sdata: Any, table_key: str | None) -> AnnData:
@@ -108,6 +149,6 @@ def as_anndata(sdata: Any, table_key: str | None) -> AnnData:
     data = unwrap(sdata, "spatial", table_key, None)
     if data.positions is not None:
         data.table.obsm["spatial"] = data.positions
-    if data.element_key is not None and LIBRARY not in data.table.obs:
-        data.table.obs[LIBRARY] = data.table.obs[data.element_key]
+    if data.library_key is not None and LIBRARY not in data.table.obs:
+        data.table.obs[LIBRARY] = data.table.obs[data.library_key]
     return data.table

@@ -21,7 +21,7 @@ from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 
 from hkc._data.colours import as_hex
-from hkc._data.result import Finer, Result
+from hkc._data.result import Comparison, Finer, Result
 from hkc._data.slots import check_anndata
 from hkc.core.clustering.dendrogram import Dendrogram
 from hkc.core.kernels.features import set_sizes
@@ -132,6 +132,7 @@ def update(adata: AnnData, key: str, result: Result) -> None:
         "markers": None if result.markers is None else _columns(result.markers),
         "evidence": None if result.evidence is None else _columns(result.evidence),
         "genes": {kind: _strings(names) for kind, names in result.genes.items()} or None,
+        "comparison": result.comparison and {**vars(result.comparison), "table": _columns(result.comparison.table)},
         "parent": result.parent,
     }
     adata.uns[key] = {name: value for name, value in entry.items() if value is not None}
@@ -208,12 +209,21 @@ def read(adata: AnnData, key: str) -> Result:
         markers=table("markers"),
         evidence=table("evidence"),
         genes={kind: np.asarray(names) for kind, names in entry.get("genes", {}).items()},
+        comparison=_read_comparison(entry.get("comparison")),
         parent=entry.get("parent"),
         run=int(entry["run"]),
     )
     if gone := [label for label, size in zip(labels, result.sizes, strict=True) if size == 0]:
         logg.warning(f"regions {gone} of {key!r} have no spots in this AnnData; they stay in the tree, empty")
     return result
+
+
+def _read_comparison(entry: Mapping[str, Any] | None) -> Comparison | None:
+    if entry is None:
+        return None
+    names = {name: _strings(entry[name]) for name in ("samples", "groups", "order")}
+    table = pd.DataFrame({name: np.asarray(column) for name, column in entry["table"].items()})
+    return Comparison(table=table, shares=np.asarray(entry["shares"]), groupby=str(entry["groupby"]), **names)
 
 
 def _match_leaves(adata: AnnData, key: str, codes: Array, categories: list[str]) -> tuple[Array, list[str]]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import warnings
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +11,7 @@ import pandas as pd
 
 from hkc._data.colours import tree_colours
 from hkc._data.result import Finer, Result, from_params
+from hkc.core.batches.correction import find_correction
 from hkc.core.compute.progress import note
 from hkc.core.expression.attributes import Attributes, make_attributes
 from hkc.core.expression.recipe import Recipe
@@ -17,7 +20,7 @@ from hkc.core.options import Options, Request, kind_of, resolve_options
 from hkc.core.presets import Preset, preset_of
 from hkc.core.space.graph import Graph
 from hkc.core.space.layout import Layout
-from hkc.core.space.neighbours import adopt_graph, build_graph
+from hkc.core.space.neighbours import adopt_graph, build_graph, narrowed
 from hkc.core.space.overlay import warn_if_overlaid
 from hkc.core.space.wl import wl_embedding
 
@@ -30,21 +33,22 @@ if TYPE_CHECKING:
 def find_regions(given: Input, recipe: Recipe, options: Options) -> Result:
     """Link neighbours, make attributes, and cluster them."""
     layout = lay_out(given, recipe.preset, options)
-    attributes = make_attributes(given.source, layout, recipe, options.random_state)
+    attributes = describe(given, layout, recipe, options.random_state)
     model = fit_model(attributes.points, options)
     return _result(given, attributes, model)
 
 
 def embed(given: Input, recipe: Recipe, options: Options) -> Array:
     """The WL embedding, with NaN for left-out spots."""
-    points = make_attributes(given.source, lay_out(given, recipe.preset, options), recipe, options.random_state).points
+    points = describe(given, lay_out(given, recipe.preset, options), recipe, options.random_state).points
     return spread(given, wl_embedding(np.asarray(points.values), points.graph, options.n_hops or 0), np.nan)
 
 
 def lay_out(given: Input, preset: Preset, options: Options) -> Layout:
     """Adopt the stored graph, or build one."""
+    batches = given.batches.codes.astype(np.int32)
     if options.n_hops == 0:
-        return Layout(given.sections, Graph.empty(len(given.rows)), given.xy)
+        return Layout(given.sections, Graph.empty(len(given.rows)), given.xy, batches)
     if given.stored_graph is None:
         assert given.xy is not None
         graph = build_graph(given.xy, given.sections, directed=preset.directed)
@@ -52,9 +56,38 @@ def lay_out(given: Input, preset: Preset, options: Options) -> Layout:
     else:
         graph = adopt_graph(given.stored_graph, given.sections, directed=options.kind.directed)
         note(f"using the graph in `.obsp[{given.slots.connectivity_key!r}]`")
+        if graph.pace < 1:
+            graph = graph if given.xy is None else narrowed(graph, given.xy, given.sections)
+            note(
+                "it is wide, so "
+                + ("a hop is a shorter step" if graph.pace < 1 else "only its edges between adjacent spots count")
+            )
     if not given.sections.any() and given.xy is not None:
         warn_if_overlaid(graph, given.xy, given.groupings)
-    return Layout(given.sections, graph, given.xy)
+    return Layout(given.sections, graph, given.xy, batches)
+
+
+def describe(given: Input, layout: Layout, recipe: Recipe, seed: int) -> Attributes:
+    """Make the attributes, and take the batches' effects out of them."""
+    attributes = make_attributes(given.source, layout, recipe, seed)
+    points, names = attributes.points, given.batches.categories
+    if correct := len(names) > 1 and attributes.recipe.correct_sections:
+        correction = find_correction(points, layout, np.random.default_rng([seed, 2]), always=correct == "always")
+        points = replace(points, values=correction.apply(points.values, layout.batches))
+        note(
+            f"corrected {len(names)} batches" if correction.shifts.any() else f"{len(names)} batches need no correction"
+        )
+        if len(doubtful := names[correction.doubtful]):
+            warnings.warn(
+                f"{len(doubtful)} batch(es), such as {list(doubtful[:3])}, share no region with the others, so a "
+                "batch effect "
+                "cannot be told from other tissue, and they are left as they are. If they hold the same kinds of "
+                "tissue, "
+                "pass `correct_sections='always'`. If they have no batch effect, pass `correct_sections=False`, or "
+                "name what has one with `batch_key`.",
+                stacklevel=4,
+            )
+    return replace(attributes, points=points, recipe=replace(attributes.recipe, correct_sections=correct))
 
 
 def stored_recipe(result: Result) -> Recipe:
@@ -78,6 +111,7 @@ def spread(given: Input, values: Array, missing: float) -> Array:
 def _result(given: Input, attributes: Attributes, model: Model) -> Result:
     names, allowed = given.source.names.to_numpy(), given.source.masks.allowed
     genes = {} if attributes.genes is None else {"used": names[attributes.genes]}
+    genes |= {} if attributes.unshared is None else {"unshared": names[attributes.unshared]}
     return Result(
         tree=model.level.tree,
         leaves=spread(given, model.labels, -1),

@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hkc._pipeline.main import lay_out, stored_options, stored_recipe
+from hkc._pipeline.main import describe, lay_out, stored_options, stored_recipe
 from hkc.core.compute.parallel import thread_map
-from hkc.core.expression.attributes import make_attributes
 from hkc.core.model.fit import fit_model
 
 if TYPE_CHECKING:
@@ -24,7 +23,7 @@ _MAX_SPOTS = 50_000
 def resample_splits(given: Input, result: Result, n_resamples: int, rng: np.random.Generator) -> Array:
     """The mean score of each split over new runs on parts of `given`."""
     recipe, options = stored_recipe(result), stored_options(result, len(given.rows), n_clusters=None, psi="auto")
-    points = make_attributes(given.source, lay_out(given, recipe.preset, options), recipe, options.random_state).points
+    points = describe(given, lay_out(given, recipe.preset, options), recipe, options.random_state).points
     pool = points.graph.sample(_MAX_SPOTS, rng)
     points, leaves = points.of(pool), result.leaves[given.rows[pool]]
 

@@ -6,21 +6,25 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import sparse
 
 from hkc._data.result import Finer
 from hkc._pipeline.main import lay_out, spread, stored_recipe
+from hkc.core.batches.correction import BatchSample, estimate_correction
 from hkc.core.clustering.novelty import Limits
-from hkc.core.expression.attributes import draw_sample, project_all
-from hkc.core.expression.batches import fit_correction
+from hkc.core.expression.attributes import open_source, project_all
 from hkc.core.expression.matching import Side, shared_projectors
 from hkc.core.expression.recipe import Recipe
 from hkc.core.model.known import follow_tree
 from hkc.core.options import Request, resolve_options
-from hkc.core.space.graph import Points
+from hkc.core.space.graph import Graph, Points
 
 if TYPE_CHECKING:
+    from collections.abc import Sequence
+
     from hkc._data.input import Input
     from hkc._data.result import Result
+    from hkc._types import Array
 
 
 def transfer_regions(
@@ -39,22 +43,16 @@ def transfer_regions(
 
     def side(given: Input) -> Side:
         layout = lay_out(given, recipe.preset, options)
-        source = given.source.restored(recipe.normalization)
-        return Side(source, layout, draw_sample(source.expression, layout, recipe, rng))
+        source, sample = open_source(given.source, layout, recipe, rng)
+        return Side(source, layout, sample)
 
     old, new = side(reference), side(query)
     project_old, project_new = shared_projectors(old, new, recipe, rng)
-    sections = reference.sections.astype(int), query.sections.astype(int) + old.layout.n_sections
-    correction = None
+    known = Points(project_all(old.source.expression, project_old), old.layout.graph, project_old.views)
+    unknown = Points(project_all(new.source.expression, project_new), new.layout.graph, project_old.views)
     if correct and project_old.recipe.correct_sections:
-        samples = np.vstack([project_old(old.sample.matrix.copy()), project_new(new.sample.matrix.copy())])
-        of_sample = np.r_[sections[0][old.sample.spots], sections[1][new.sample.spots]]
-        correction = fit_correction(samples, of_sample, sections[1].max() + 1, seed)
+        known, unknown = _aligned((known, unknown), (old.layout.batches, new.layout.batches), rng)
     labels = result.leaves[reference.rows]
-    known = Points(
-        project_all(old.source.expression, project_old, correction, sections[0]), old.layout.graph, project_old.views
-    )
-    unknown = Points(project_all(new.source.expression, project_new, correction, sections[1]), new.layout.graph)
     whole = result.whole
     found = follow_tree(known, whole.leaves[reference.rows], result.tree, whole.tree, unknown, n_hops, rng)
     regions = whole.tree.cut(result.tree.n_leaves).region[found.labels]
@@ -68,5 +66,19 @@ def transfer_regions(
         confidence=spread(query, found.confidence, np.nan),
         unmatched=spread(query, strange, False),
         params=result.params | query.slots.params,
+        comparison=None,
         parent=None,
     )
+
+
+def _aligned(sides: Sequence[Points], batches: Sequence[Array], rng: np.random.Generator) -> list[Points]:
+    """The reference and the query, corrected as the batches of one study."""
+    old, new = (BatchSample.draw(points, codes, rng) for points, codes in zip(sides, batches, strict=True))
+    graph = Graph.from_clean(sparse.block_diag([old.points.graph.to_matrix(), new.points.graph.to_matrix()], "csr"))
+    first = batches[0].max() + 1
+    both = Points(np.vstack([old.points.values, new.points.values]), graph, old.points.views)
+    correction = estimate_correction(BatchSample(both, np.r_[old.batches, new.batches + first]))
+    return [
+        replace(points, values=correction.apply(points.values, codes + offset))
+        for points, codes, offset in zip(sides, batches, (0, first), strict=True)
+    ]

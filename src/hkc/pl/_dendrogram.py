@@ -18,6 +18,7 @@ from hkc.pl._tissue import mosaic_grid, paint, sections_of
 if TYPE_CHECKING:
     from anndata import AnnData
     from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
 
     from hkc._data.result import Result
     from hkc._types import Array
@@ -94,16 +95,16 @@ def _mark_split(ax: Axes, x: float, y: float, number: int, result: Result, font:
         ax.annotate(f"{support:.2f}", (x, y), fontsize=0.85 * font, color="#555555", **beside)
 
 
-def draw_heights(ax: Axes, result: Result, *, sideways: bool = False) -> None:
-    """The plain tree, with its leaves at the bottom or, `sideways`, on the right."""
+def draw_heights(ax: Axes, result: Result, *, sideways: bool = False) -> list[Line2D]:
+    """The plain tree, with its leaves at the bottom or, `sideways`, on the right. Returns each split's line."""
     tree, turn = result.tree, slice(None, None, -1 if sideways else 1)
-    place, k = _positions(tree), tree.n_leaves
+    place, k, lines = _positions(tree), tree.n_leaves, []
     # The square root spreads the many small splits, which would hide each other's numbers.
     height = {node: np.sqrt(tree.heights[j - 1] / tree.heights[0]) for node, j in tree.split_of.items()}
     for number, (left, right) in enumerate(tree.splits, 1):
         top = height[left + right]
         line = [place[left]] * 2 + [place[right]] * 2, [height.get(left, 0), top, top, height.get(right, 0)]
-        ax.plot(*line[turn], color=INK, linewidth=1)
+        lines += ax.plot(*line[turn], color=INK, linewidth=1)
         x, y = [place[left + right], top][turn]
         _mark_split(ax, x, y, number, result, _FONT)
     xs, ys = [np.arange(k), np.full(k, -0.02)][turn]
@@ -112,7 +113,7 @@ def draw_heights(ax: Axes, result: Result, *, sideways: bool = False) -> None:
     if sideways:
         ax.set(xlim=(1.1, -0.08), ylim=(k - 0.5, -0.5))
         ax.set_axis_off()
-        return
+        return lines
     captions = [leaf_caption(result, leaf) for leaf in range(k)]
     ax.set_xticks(range(k), captions, rotation=90 if max(map(len, captions)) > 3 else 0)
     ax.set(xlim=(-0.6, k - 0.4), ylim=(-0.06, 1.08))
@@ -122,6 +123,7 @@ def draw_heights(ax: Axes, result: Result, *, sideways: bool = False) -> None:
     ax.set_ylabel("similarity lost by joining (TSC$_l$)")
     ax.tick_params(axis="x", length=0)
     ax.spines[["top", "right", "bottom"]].set_visible(False)
+    return lines
 
 
 def _draw_levels(ax: Axes | None, result: Result, grid: Array | None, genes: dict[Node, list[str]]) -> Axes:

@@ -1,6 +1,7 @@
 """Find the regions and their tree, then work with them."""
 
 from ._annotate import annotate, sync
+from ._compare import compare
 from ._cut import cut
 from ._hkc import hkc
 from ._rank_splits import rank_splits
@@ -8,4 +9,4 @@ from ._subcluster import subcluster
 from ._support import split_support
 from ._transfer import transfer
 
-__all__ = ["annotate", "cut", "hkc", "rank_splits", "split_support", "subcluster", "sync", "transfer"]
+__all__ = ["annotate", "compare", "cut", "hkc", "rank_splits", "split_support", "subcluster", "sync", "transfer"]

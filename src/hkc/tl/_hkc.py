@@ -36,7 +36,8 @@ def hkc(
     spatial_key: str | Sequence[str] = "spatial",
     connectivity_key: str | None = None,
     library_key: str | None = None,
-    correct_sections: bool = True,
+    batch_key: str | None = None,
+    correct_sections: bool | Literal["always"] = True,
     mask_obs: str | Array | None = None,
     mask_var: str | Array | None = None,
     normalization: Literal["auto", "log", "sctransform", "none"] = "auto",
@@ -89,9 +90,12 @@ def hkc(
     connectivity_key
         Key of the graph in ``.obsp``. By default Squidpy's if there is one, else one is built.
     library_key
-        Column of ``.obs`` that names the section. No edge joins two sections.
+        Column of ``.obs`` that names the section, core or field of view. No edge joins two.
+    batch_key
+        Column of ``.obs`` that names the batch, such as the slide; by default the section.
     correct_sections
-        Whether to remove section effects with Harmony.
+        Whether to remove what differs between batches within a region. A batch that shares no
+        region with the others is left as it is, with a warning; ``"always"`` aligns it all the same.
     mask_obs
         Spots to use, as booleans or a column's name. The others, and those with
         ``in_tissue == 0``, get a missing label.
@@ -153,7 +157,15 @@ def hkc(
         refine=refine,
         random_state=random_state,
     )
-    slots = Slots(layer, use_rep, spatial_key, connectivity_key, library_key or data.element_key, use_raw)
+    slots = Slots(
+        layer,
+        use_rep,
+        spatial_key,
+        connectivity_key,
+        library_key or data.library_key,
+        use_raw,
+        batch_key or (None if library_key else data.batch_key),
+    )
 
     start = logg.info("running H-KC")
     rows = chosen_rows(data.table, mask_obs)

@@ -31,6 +31,7 @@ def transfer(
     use_raw: bool = False,
     spatial_key: str | Sequence[str] = "spatial",
     library_key: str | None = None,
+    batch_key: str | None = None,
     mask_obs: str | Array | None = None,
     correct_sections: bool = True,
     tolerance: float = 3.0,
@@ -52,10 +53,10 @@ def transfer(
         Holds a result of :func:`hkc.tl.hkc`, and the data that it was made from. Not altered.
     key
         Where the result is in `reference`, and where it goes in `query`.
-    layer, use_raw, spatial_key, library_key, mask_obs
+    layer, use_raw, spatial_key, library_key, batch_key, mask_obs
         As in :func:`hkc.tl.hkc`, for `query`.
     correct_sections
-        Whether to align the query to the reference with Harmony.
+        Whether to align the query to the reference, within the regions that they share.
     tolerance
         A spot resembles nothing if its neighbourhood departs from its region's mean expression
         by this many times more, in squared distance, than 99% of that region do in the reference.
@@ -75,7 +76,7 @@ def transfer(
         raise ValueError(f"No spot of `reference` has a label in {key!r}. Pass the annotated section.")
     start = logg.info("transferring regions")
     old = read_again(reference, result, np.flatnonzero(result.leaves >= 0))
-    slots = Slots(layer, old.slots.use_rep, spatial_key, library_key=library_key, use_raw=use_raw)
+    slots = Slots(layer, old.slots.use_rep, spatial_key, library_key=library_key, use_raw=use_raw, batch_key=batch_key)
     new = read_input(query, slots, chosen_rows(query, mask_obs), spatial=result.params["n_hops"] > 0)
     with scanpy_threads(n_jobs):
         moved = transfer_regions(old, new, result, correct=correct_sections, tolerance=tolerance, seed=seed)

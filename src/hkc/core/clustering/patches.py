@@ -81,8 +81,12 @@ def find_missed(tiling: Tiling, graph: Graph, scaler: Scaler, drawn: Array, rng:
     nodes, norms = np.sort(nodes), np.einsum("ij,ij->i", pooled, pooled)
     known = np.flatnonzero(np.isin(nodes, drawn))
     known = rng.permutation(known if len(known) else len(nodes))[:_LANDMARKS]
-    landmarks = -2 * pooled[known].T
-    nearest = thread_map(lambda rows: (pooled[rows] @ landmarks + norms[known]).min(axis=1), blocks(len(nodes), 4096))
+    # A patch that merely grazes a structure does not make it known, so the third nearest counts.
+    landmarks, rank = -2 * pooled[known].T, min(2, len(known) - 1)
+    nearest = thread_map(
+        lambda rows: np.partition(pooled[rows] @ landmarks + norms[known], rank, axis=1)[:, rank],
+        blocks(len(nodes), 4096),
+    )
     distances, owner, seeds = np.concatenate(nearest) + norms, np.full(len(nodes), -1), []
     for number in range((SAMPLE_SIZE - len(drawn)) // ODD_PATCH_SIZE):
         seeds.append(nodes[far := distances.argmax()])

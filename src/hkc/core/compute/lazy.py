@@ -93,8 +93,8 @@ def fetch_rows(array: Any, rows: Array, convert: Callable[[Any], Any], stack: Ca
     return rows_task(RowChunks.of(array), rows, convert, stack).compute()
 
 
-def map_rows(function: Callable[..., Array], array: Any, rows: Array, width: int, per_row: Array) -> Any:
-    """A Dask array of ``function(chunk, wanted rows of it, their per_row values)``; `rows` is sorted."""
+def map_rows(function: Callable[..., Array], array: Any, rows: Array, width: int) -> Any:
+    """A Dask array of ``function(chunk, wanted rows of it)``; `rows` is sorted."""
     from dask import array as da
 
     source = RowChunks.of(array)
@@ -102,6 +102,6 @@ def map_rows(function: Callable[..., Array], array: Any, rows: Array, width: int
     bounds, shared = np.searchsorted(rows, starts), literal(function)
     jobs = [job for job in zip(chunks, starts, bounds[:-1], bounds[1:], strict=False) if job[3] > job[2]]
     task = dask.delayed(on_one_thread)
-    tasks = [task(shared, chunk, (rows[a:b] - start).astype(np.int32), per_row[a:b]) for chunk, start, a, b in jobs]
+    tasks = [task(shared, chunk, (rows[a:b] - start).astype(np.int32)) for chunk, start, a, b in jobs]
     kept = persist(tasks, "reading expression")
     return da.concatenate([da.from_delayed(k, (b - a, width), "f4") for k, (*_, a, b) in zip(kept, jobs, strict=True)])

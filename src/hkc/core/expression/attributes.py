@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from hkc._checks import MAX_PCS
 from hkc.core.compute.arrays import is_lazy
 from hkc.core.compute.progress import note
-from hkc.core.expression.batches import Correction, fit_correction
+from hkc.core.expression.panels import genes_left_empty, genes_with_gaps
 from hkc.core.expression.projection import Columns, GeneMasks, Projector, Sample, fit_projection
 from hkc.core.expression.unclip import unclipped
 from hkc.core.space.graph import Points
 
 if TYPE_CHECKING:
     import pandas as pd
-    from scipy import sparse
 
     from hkc._types import Array
     from hkc.core.expression.matrix import Expression
@@ -40,6 +39,17 @@ class Source:
     #: For attributes that are ready, the number of leading columns to use by default.
     ready: int | None = None
 
+    def without(self, genes: Array) -> Source:
+        """With the genes of this mask left out of everything."""
+        if not genes.any():
+            return self
+        ignored = genes if self.expression.ignored is None else genes | self.expression.ignored
+        return replace(
+            self,
+            expression=replace(self.expression, ignored=ignored),
+            masks=replace(self.masks, counted=self.masks.counted & ~genes),
+        )
+
     def restored(self, normalization: str) -> Source:
         """With clipped values restored, unless the values are to be used as they are."""
         return self if normalization in ("none", "log") else replace(self, expression=unclipped(self.expression))
@@ -51,6 +61,8 @@ class Attributes:
 
     points: Points
     genes: Array | None
+    #: The mask of the genes that some batches lack.
+    unshared: Array | None
     recipe: Recipe
 
 
@@ -61,7 +73,7 @@ def draw_sample(source: Expression, layout: Layout, recipe: Recipe, rng: np.rand
         spots = np.arange(len(source))
     else:
         size = int(np.clip(_SAMPLE_VALUES / source.values_per_row(), *_SAMPLE_SPOTS))
-        spots = layout.graph.sample(max(size, 1000 * layout.n_sections), rng)
+        spots = layout.graph.sample(max(size, min(1000 * layout.n_sections, _SAMPLE_SPOTS[1] // 2)), rng)
     return Sample(spots, source.take(spots), source.scaling, layout.of(spots))
 
 
@@ -79,30 +91,44 @@ def learn_projector(source: Source, sample: Sample, recipe: Recipe, rng: np.rand
     return Columns(n, replace(recipe, n_pcs=n if n <= MAX_PCS else None, correct_sections=False))
 
 
-def _project_block(
-    project: Projector, correction: Correction | None, block: sparse.csr_matrix, sections: Array
-) -> Array:
-    return project(block) if correction is None else correction(project(block), sections)
-
-
-def project_all(source: Expression, project: Projector, correction: Correction | None, sections: Array) -> Any:
+def project_all(source: Expression, project: Projector) -> Any:
     """The attributes of all spots of `source`."""
-    width = project(source.take(np.arange(1))).shape[1]
-    return source.map(partial(_project_block, project, correction), width, sections)
+    return source.map(project, project(source.take(np.arange(1))).shape[1])
+
+
+class Sampled(NamedTuple):
+    """A source as it is to be read, and a sample of it."""
+
+    source: Source
+    sample: Sample
+
+
+def open_source(source: Source, layout: Layout, recipe: Recipe, rng: np.random.Generator) -> Sampled:
+    """Restore clipped values, draw the sample, and leave out the genes that not all batches measured."""
+    if source.ready is not None:
+        return Sampled(source, draw_sample(source.expression, layout, recipe, rng))
+    source = source.restored(recipe.normalization).without(genes_with_gaps(source.expression, layout.sections))
+    sample = draw_sample(source.expression, layout, recipe, rng)
+    source = source.without(genes_left_empty(sample.matrix, sample.layout.batches))
+    if (unshared := source.expression.ignored) is not None:
+        if (shared := int((source.masks.allowed & source.masks.counted).sum())) < min(10, source.masks.allowed.sum()):
+            raise ValueError(
+                f"The sections share only {shared} genes. Give them the same kind of `var_names`, or cluster them "
+                "apart."
+            )
+        warnings.warn(
+            f"The sections have different panels, so the {shared} genes that they share are used. "
+            f"{unshared.sum()} are left out, such as {source.names[unshared][0]!r}.",
+            stacklevel=5,
+        )
+    return Sampled(source, sample)
 
 
 def make_attributes(source: Source, layout: Layout, recipe: Recipe, seed: int) -> Attributes:
     """Do what the user has not done yet."""
-    rng, source = np.random.default_rng([seed, 1]), source.restored(recipe.normalization)
-    sample = draw_sample(source.expression, layout, recipe, rng)
-    project, correction = learn_projector(source, sample, recipe, rng), None
-    if project.recipe.correct_sections and layout.n_sections > 1:
-        correction = fit_correction(project(sample.matrix.copy()), sample.layout.sections, layout.n_sections, seed)
-        note(f"corrected {layout.n_sections} sections with Harmony")
-    values = project_all(source.expression, project, correction, layout.sections)
-    recipe = replace(project.recipe, correct_sections=correction is not None)
-    return Attributes(
-        Points(values, layout.graph, project.views, (source.ready is None) * len(sample.spots) / len(layout.graph)),
-        project.genes,
-        recipe,
-    )
+    rng = np.random.default_rng([seed, 1])
+    source, sample = open_source(source, layout, recipe, rng)
+    project = learn_projector(source, sample, recipe, rng)
+    tuned = (source.ready is None) * len(sample.spots) / len(layout.graph)
+    points = Points(project_all(source.expression, project), layout.graph, project.views, tuned)
+    return Attributes(points, project.genes, source.expression.ignored, project.recipe)

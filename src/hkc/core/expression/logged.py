@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import sparse
 
+from hkc.core.compute.parallel import blocks
 from hkc.core.expression.matrix import Expression, row_totals
 from hkc.core.expression.values import Values, judge_values, normalise, typical_total
 
 if TYPE_CHECKING:
     import pandas as pd
-    from scipy import sparse
 
     from hkc._types import Array
     from hkc.core.expression.attributes import Source
@@ -47,3 +48,14 @@ class Logged:
         """The values of `rows`, in that order."""
         block = self.decoded(rows)
         return normalise(block, row_totals(block), self.target) if self.values.linear else block
+
+    def sums(self, groups: Array, k: int) -> Array:
+        """The sums of the values before normalising, in each of `k` groups of rows; -1 is in none."""
+        rows, sums = np.flatnonzero(groups >= 0), np.zeros((k, len(self.genes)))
+        for part in (rows[block] for block in blocks(len(rows), 50_000)):
+            found = (
+                sparse.csr_matrix((np.ones(len(part)), (groups[part], np.arange(len(part)))), (k, len(part)))
+                @ self.decoded(part)
+            ).tocoo()
+            sums[found.row, found.col] += found.data
+        return sums

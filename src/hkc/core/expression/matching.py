@@ -49,7 +49,10 @@ def shared_projectors(old: Side, new: Side, recipe: Recipe, rng: np.random.Gener
     # A repeated name could be either gene, so it matches neither.
     ours, theirs = (pd.Series(range(len(side.source.names)), side.source.names) for side in (old, new))
     column = theirs[~theirs.index.duplicated(keep=False)].reindex(ours.index).fillna(-1).to_numpy(int)
-    shared, masks = (column >= 0) & ~ours.index.duplicated(keep=False), old.source.masks
+    shared, masks = (
+        (column >= 0) & new.source.masks.counted[column] & ~ours.index.duplicated(keep=False),
+        old.source.masks,
+    )
     if (n := int((shared & masks.allowed).sum())) < min(MIN_SHARED_GENES, masks.allowed.sum()):
         raise ValueError(
             f"The query and the reference share only {n} gene names: the query has {list(theirs.index[:3])} and the "

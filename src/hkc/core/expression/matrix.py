@@ -21,17 +21,24 @@ if TYPE_CHECKING:
 _VALUES_PER_BLOCK = 2_000_000
 
 
-def tidy(block: Matrix, place: str = "X") -> sparse.csr_matrix:
-    """A checked copy with sorted indices, and neither duplicates nor stored zeros."""
-    if sparse.issparse(block):
-        block = sparse.csr_matrix(block.astype(np.float32, copy=True))
-        block.sum_duplicates()
+def tidy(block: Matrix) -> sparse.csr_matrix:
+    """A copy with sorted indices, and neither duplicates nor stored zeros."""
+    if not sparse.issparse(block):
+        return sparse.csr_matrix(np.asarray(block, np.float32))
+    block = sparse.csr_matrix(block.astype(np.float32, copy=True))
+    block.sum_duplicates()
+    block.eliminate_zeros()
+    return block
+
+
+def _checked(block: sparse.csr_matrix, place: str, ignored: Array | None) -> sparse.csr_matrix:
+    if ignored is not None and ignored.any():
+        block.data[ignored[block.indices]] = 0
         block.eliminate_zeros()
-    else:
-        block = sparse.csr_matrix(np.asarray(block, np.float32))
     if not np.isfinite(block.data).all():
         raise ValueError(
-            f"`{place}` has missing or non-finite values (NaN or inf). Replace them, or remove those spots."
+            f"`{place}` has missing or non-finite values (NaN or inf). Replace them, or remove those spots. "
+            "If they come from joining different panels, name the sections with `library_key`."
         )
     return block
 
@@ -67,6 +74,8 @@ class Expression:
     place: str
     #: What `scanpy.pp.scale` recorded, if anything.
     scaling: Scaling | None = None
+    #: The mask of the genes that read as zeros, whatever they hold.
+    ignored: Array | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -78,27 +87,31 @@ class Expression:
 
     def take(self, positions: Array | None = None) -> sparse.csr_matrix:
         """Some of the rows, in the given order; by default all."""
+        return _checked(self.unchecked(positions), self.place, self.ignored)
+
+    def unchecked(self, positions: Array | None = None) -> sparse.csr_matrix:
+        """The same with any NaN."""
         rows = self.rows if positions is None else self.rows[positions]
         if is_lazy(self.matrix):
             from hkc.core.compute.lazy import fetch_rows
 
-            return tidy(fetch_rows(self.matrix, rows, _sliceable, _stack), self.place)
+            return tidy(fetch_rows(self.matrix, rows, _sliceable, _stack))
         if sparse.issparse(self.matrix):
-            return tidy(self.matrix[rows], self.place)
+            return tidy(self.matrix[rows])
         order = np.argsort(rows)
         return _stack([self._read(part) for part in self._parts(rows[order])])[np.argsort(order)]
 
-    def map(self, function: Callable[[sparse.csr_matrix, Array], Array], width: int, per_row: Array) -> Any:
-        """Stack ``function(block, per_row of the block)``. A Dask matrix gives a Dask array."""
+    def map(self, function: Callable[[sparse.csr_matrix], Array], width: int) -> Any:
+        """Stack ``function(block)``. A Dask matrix gives a Dask array."""
         if is_lazy(self.matrix):
             from hkc.core.compute.lazy import map_rows
 
-            return map_rows(partial(_map_chunk, function, self.place), self.matrix, self.rows, width, per_row)
+            return map_rows(partial(_map_chunk, function, self.place, self.ignored), self.matrix, self.rows, width)
         out = np.empty((len(self), width), np.float32)
 
         def fill(rows: Array) -> None:
             start = np.searchsorted(self.rows, rows[0])
-            out[start : start + len(rows)] = function(self._read(rows), per_row[start : start + len(rows)])
+            out[start : start + len(rows)] = function(_checked(self._read(rows), self.place, self.ignored))
 
         thread_map(fill, self._parts(self.rows), "reading expression")
         return out
@@ -113,12 +126,12 @@ class Expression:
 
     def _read(self, rows: Array) -> sparse.csr_matrix:
         block = self.matrix[int(rows[0]) : int(rows[-1]) + 1]
-        return tidy(block if block.shape[0] == len(rows) else block[rows - rows[0]], self.place)
+        return tidy(block if block.shape[0] == len(rows) else block[rows - rows[0]])
 
 
-def _map_chunk(function: Callable[..., Array], place: str, chunk: Matrix, rows: Array, per_row: Array) -> Array:
+def _map_chunk(function: Callable[..., Array], place: str, ignored: Array | None, chunk: Matrix, rows: Array) -> Array:
     chunk = _sliceable(chunk)
-    return np.vstack([function(tidy(chunk[rows[part]], place), per_row[part]) for part in blocks(len(rows), 8192)])
+    return np.vstack([function(_checked(tidy(chunk[rows[part]]), place, ignored)) for part in blocks(len(rows), 8192)])
 
 
 def row_totals(matrix: sparse.csr_matrix) -> Array:

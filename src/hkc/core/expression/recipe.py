@@ -36,12 +36,12 @@ class Recipe:
     normalization: str = "auto"
     gene_selection: str = "auto"
     n_top_genes: int | None = None
-    correct_sections: bool = True
+    correct_sections: bool | str = True
 
     def __post_init__(self) -> None:
         check_choice("normalization", self.normalization, ("auto", "log", "sctransform", "none"))
         check_choice("gene_selection", self.gene_selection, ("auto", "moran", "variance", "spark", "sparkx"))
-        check_choice("correct_sections", self.correct_sections, (True, False))
+        check_choice("correct_sections", self.correct_sections, (True, False, "always"))
         if self.n_pcs is not None:
             check_integer("n_pcs", self.n_pcs, 1, MAX_PCS)
         if self.n_top_genes is not None:

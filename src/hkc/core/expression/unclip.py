@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 def unclipped(source: Expression) -> Expression:
     """`source` as counts if it holds clipped values that can be restored, else as it is."""
     matrix, scaling = source.matrix, source.scaling
-    if scaling is None or not isinstance(matrix, np.ndarray) or (top := matrix.max()) <= 0 or matrix.min() >= 0:
+    if scaling is None or not isinstance(matrix, np.ndarray) or not (top := matrix.max()) > 0 or matrix.min() >= 0:
         return source
     rows, genes = np.nonzero(matrix >= top)
     if len(rows) < 2 or not np.isfinite(top):

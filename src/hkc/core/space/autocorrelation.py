@@ -28,7 +28,8 @@ def choose_hops(views: Sequence[Array], graph: Graph) -> int:
     views = [view / np.maximum(view.std(axis=0), 1e-30) for view in views]
     moran = max(np.mean([spectrum(view, graph)[:3].mean() for view in views]), 1e-3)
     noise, both = float((1 - moran) / moran), np.hstack(views)
-    if noise < RELIABLE and predictability(both, graph, 1) > predictability(both, graph, MIN_HOPS):
+    # A wide graph cannot show what the adjacent spots alone would predict.
+    if graph.pace == 1 and noise < RELIABLE and predictability(both, graph, 1) > predictability(both, graph, MIN_HOPS):
         return 1
     return round(np.clip(HOPS_PER_NOISE * noise, MIN_HOPS, MAX_AUTO_HOPS))
 

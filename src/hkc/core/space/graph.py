@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from hkc.core.compute.arrays import take_rows
@@ -113,6 +114,17 @@ class Graph:
             return np.arange(len(self), dtype=np.int32)
         seeds = rng.choice(len(self), size, replace=False).astype(np.int32)
         return _loops.grow_blobs(self.indptr, self.indices, seeds, PATCH_SIZE, size)
+
+    def sample_groups(self, groups: Array, size: int, rng: np.random.Generator) -> Array:
+        """Up to `size` nodes of each group, in patches. A patch may run on into a group that it is linked to."""
+
+        def draw(rows: Array) -> Array:
+            if len(rows) <= size:
+                return rows
+            seeds = rng.choice(rows, size, replace=False).astype(np.int32)
+            return _loops.grow_blobs(self.indptr, self.indices, seeds, min(PATCH_SIZE, 1 + size // 12), size)
+
+        return pd.unique(np.concatenate([draw(rows) for rows in members(groups)]))
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,12 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Layout:
-    """Each spot's section and position, and the graph among them."""
+    """Each spot's section, position and batch, and the graph among them."""
 
     sections: Array
     graph: Graph
     xy: Array | None
+    batches: Array
 
     @property
     def n_sections(self) -> int:
@@ -25,4 +26,9 @@ class Layout:
 
     def of(self, spots: Array) -> Layout:
         """The layout of some of the spots."""
-        return Layout(self.sections[spots], self.graph.subgraph(spots), None if self.xy is None else self.xy[spots])
+        return Layout(
+            self.sections[spots],
+            self.graph.subgraph(spots),
+            None if self.xy is None else self.xy[spots],
+            self.batches[spots],
+        )

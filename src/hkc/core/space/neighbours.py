@@ -113,3 +113,10 @@ def _share_positions(xy: Array, position: Array) -> sparse.csr_matrix:
     edges = at @ (_neighbours(xy[first]) + sparse.identity(len(first), bool)) @ few.T
     edges = sparse.triu(edges + edges.T, 1)
     return (edges + edges.T).tocsr()
+
+
+def narrowed(graph: Graph, xy: Array, sections: Array) -> Graph:
+    """The edges of a wide graph that join adjacent spots, if it is a spatial one and has nearly all of those."""
+    adjacent = build_graph(xy, sections).to_matrix()
+    kept = graph.to_matrix().multiply(adjacent).tocsr()
+    return Graph.from_clean(kept) if kept.nnz > 0.9 * adjacent.nnz else graph

@@ -1,4 +1,4 @@
-"""A stored result as tables and text."""
+"""The tree, its markers and its levels."""
 
 from __future__ import annotations
 
@@ -14,8 +14,6 @@ from hkc._data.edits import cut_result
 
 if TYPE_CHECKING:
     from anndata import AnnData
-
-__all__ = ["evidence", "newick", "split_markers", "tree"]
 
 
 def tree(adata: AnnData, key: str = "hkc", *, finest: bool = False) -> pd.DataFrame:

@@ -1,0 +1,85 @@
+"""Test, split by split, whether groups of samples differ in the balance of its two sides."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, stats
+
+if TYPE_CHECKING:
+    from hkc._types import Array
+    from hkc.core.clustering.dendrogram import Dendrogram
+
+
+@dataclass(frozen=True)
+class Design:
+    """One row a sample."""
+
+    #: The first category is the reference.
+    groups: pd.Categorical
+    #: Numeric columns, or indicators of categories and pairs.
+    covariates: Array
+
+
+def shares_by_split(tree: Dendrogram, counts: Array) -> Array:
+    """For each sample and split, the left side's share of the branch; NaN where the sample lacks the branch."""
+    left, both = (
+        np.column_stack([counts[:, list(part)].sum(axis=1) for part in parts])
+        for parts in zip(*((a, a + b) for a, b in tree.splits), strict=True)
+    )
+    return np.divide(left, both, out=np.full(left.shape, np.nan), where=both > 0)
+
+
+def compare_splits(tree: Dendrogram, counts: Array, design: Design) -> pd.DataFrame:
+    """One row a split, from each sample's spots in each leaf."""
+    rows = []
+    for (left, right), shares in zip(tree.splits, shares_by_split(tree, counts).T, strict=True):
+        held = ~np.isnan(shares)
+        # One floor for all samples, so that a side which all lack does not stand for their sizes.
+        floor = 0.5 / (1 + np.median(counts[held][:, [*left, *right]].sum(axis=1))) if held.any() else 0
+        rows.append(_test(np.log2((shares + floor) / (1 - shares + floor)), design))
+    table = pd.DataFrame(rows, columns=["n_samples", "effect", "effect_low", "effect_high", "pvals"], dtype=float)
+    tested = table["pvals"].notna()
+    table["pvals_adj"] = pd.Series(stats.false_discovery_control(table["pvals"][tested]), table.index[tested], float)
+    return table.astype({"n_samples": int})
+
+
+def _test(balance: Array, design: Design) -> dict[str, float]:
+    """A linear model of the log ratio. Of the usual F test and one for unequal variances, the weaker counts."""
+    from statsmodels.regression.linear_model import OLS
+
+    codes, held = design.groups.codes, ~np.isnan(balance)
+    present = np.flatnonzero(np.bincount(codes[held], minlength=len(design.groups.categories)) >= 2)
+    held &= np.isin(codes, present)
+    found = {"n_samples": float(held.sum())}
+    if len(present) < 2:
+        return found
+    indicators, others = (
+        codes[held, None] == present[1:],
+        linalg.orth(np.column_stack([np.ones(held.sum()), design.covariates[held]])),
+    )
+    columns = np.column_stack([indicators, others])
+    if len(columns) <= columns.shape[1] or np.linalg.matrix_rank(columns) < columns.shape[1]:
+        return found
+    fit, m = OLS(balance[held], columns).fit(), indicators.shape[1]
+    effects = fit.params[:m]
+    if np.ptp(balance[held]) < 1e-12:
+        return found | {"effect": 0.0, "pvals": 1.0}
+    # MacKinnon and White's HC2. A sample whose partner lacks the branch is fitted exactly, and tells nothing.
+    solve = np.linalg.pinv(columns)
+    robust = (solve[:m] * fit.resid**2 / np.maximum(1 - np.einsum("ij,ji->i", columns, solve), 1e-8)) @ solve[:m].T
+    covariances = [covariance + 1e-20 * np.eye(m) for covariance in (fit.cov_params()[:m, :m], robust)]
+    statistic = min(effects @ np.linalg.pinv(covariance) @ effects for covariance in covariances) / m
+    largest = np.abs(effects).argmax()
+    margin = stats.t.ppf(0.975, fit.df_resid) * np.sqrt(max(covariance[largest, largest] for covariance in covariances))
+    found["pvals"] = stats.f.sf(statistic, m, fit.df_resid)
+    if present[0] == 0:  # else there is no effect against the reference
+        found |= {
+            "effect": effects[largest],
+            "effect_low": effects[largest] - margin,
+            "effect_high": effects[largest] + margin,
+        }
+    return found

@@ -1,0 +1,6 @@
+"""A stored result as tables and text."""
+
+from ._study import comparison, pseudobulk
+from ._tree import evidence, newick, split_markers, tree
+
+__all__ = ["comparison", "evidence", "newick", "pseudobulk", "split_markers", "tree"]

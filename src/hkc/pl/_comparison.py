@@ -1,0 +1,108 @@
+"""The effects of a comparison on the tree, beside each sample's share."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from hkc._checks import check_number
+from hkc._data import store
+from hkc._data.colours import FADED
+from hkc.core.compute.lazy import literal
+from hkc.get import comparison
+from hkc.pl._common import Save, finish, leaf_caption
+from hkc.pl._dendrogram import draw_heights
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+    from matplotlib.axes import Axes
+
+_MORE, _LESS = "#c2403a", "#2f6db5"
+
+
+def hkc_comparison(
+    adata: AnnData,
+    key: str = "hkc",
+    *,
+    alpha: float = 0.05,
+    ax: Axes | None = None,
+    show: bool | None = None,
+    save: Save = None,
+) -> dict[str, Axes] | None:
+    """Draw what :func:`hkc.tl.compare` found.
+
+    At each split that differs, the side that grows against the reference group is red and the other
+    blue, with a width that follows the effect. Beside the tree, each sample is a dot.
+
+    Parameters
+    ----------
+    adata
+        Holds a result of :func:`hkc.tl.compare`.
+    key
+        Where the result is.
+    alpha
+        Splits with a lower adjusted p-value are coloured.
+    ax, show, save
+        As in :func:`hkc_spatial`.
+
+    Returns
+    -------
+    The axes ``"tree"`` and ``"shares"``, unless shown.
+    """
+    result, table, samples = store.read(adata, key), comparison(adata, key), comparison(adata, key, samples=True)
+    check_number("alpha", alpha, 0, 1, closed=True)
+    k, groups = result.tree.n_leaves, samples["group"].cat.categories
+    ax = ax or plt.figure(figsize=(10, 1.6 + k * (0.3 + 0.07 * len(groups))), layout="constrained").add_subplot()
+    ax.set_axis_off()
+    tree, shares = ax.inset_axes((0, 0, 0.3, 1)), ax.inset_axes((0.52, 0, 0.36, 1))
+    lines = draw_heights(tree, result, sideways=True)
+    for leaf in range(k):
+        tree.annotate(
+            leaf_caption(result, leaf),
+            (-0.02, leaf),
+            (9, 0),
+            textcoords="offset points",
+            va="center",
+            annotation_clip=False,
+        )
+    for number, effect in table["effect"][table["pvals_adj"] < alpha].dropna().items():
+        x, y = lines[number - 1].get_xydata().T
+        middle, width = y.mean(), 2 + min(abs(effect), 4)
+        for side, colour in (([0, 1], _MORE if effect > 0 else _LESS), ([3, 2], _LESS if effect > 0 else _MORE)):
+            tree.plot(
+                [*x[side], x[1]], [*y[side], middle], color=colour, linewidth=width, solid_capstyle="butt", zorder=2
+            )
+    tree.set_title(f"red: more than in {literal(groups[0])}", fontsize="medium")
+
+    jitter = np.random.default_rng(0).uniform(-0.12, 0.12, len(samples))
+    height = samples["split"] + 0.7 * ((samples["group"].cat.codes + 0.5 + jitter) / len(groups) - 0.5)
+    for group in groups:
+        own = samples["group"] == group
+        shares.scatter(
+            samples["share"][own], height[own], s=16, linewidths=0, alpha=0.85, label=literal(group), clip_on=False
+        )
+    captions = [
+        f"split {number}: "
+        + (f"{row.effect:+.1f}, p = {row.pvals_adj:.2g}" if np.isfinite(row.pvals_adj) else "not tested")
+        for number, row in table.iterrows()
+    ]
+    shares.set(
+        xlim=(0, 1),
+        ylim=(k - 0.5, 0.5),
+        yticks=table.index,
+        yticklabels=captions,
+        xlabel="upper side's share of the branch",
+    )
+    shares.set_title("log₂ effect and adjusted p", fontsize="medium")
+    shares.hlines(table.index[:-1] + 0.5, 0, 1, color=FADED, linewidth=0.8)
+    shares.legend(
+        shares.collections[: len(groups)],
+        map(literal, groups),
+        loc="center left",
+        bbox_to_anchor=(1, 0.5),
+        frameon=False,
+    )
+    shares.grid(False)
+    return finish({"tree": tree, "shares": shares}, ax, "hkc_comparison", show, save)

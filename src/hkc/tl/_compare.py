@@ -1,0 +1,89 @@
+"""Compare groups of samples along the tree."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scanpy import logging as logg
+
+from hkc._data import store
+from hkc._data.result import Comparison
+from hkc._data.samples import design_of, read_samples
+from hkc._data.slots import target_of
+from hkc.core.comparison import compare_splits, shares_by_split
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from anndata import AnnData
+
+
+def compare(
+    adata: AnnData,
+    groupby: str,
+    *,
+    sample_key: str,
+    key: str = "hkc",
+    reference: str | None = None,
+    pair_key: str | None = None,
+    covariates: str | Sequence[str] = (),
+    copy: bool = False,
+) -> AnnData | None:
+    """Test, for each split, whether the balance of its two sides differs between groups.
+
+    Samples are the replicates, never spots. A sample's balance is the log ratio of its spots on the
+    left and on the right, so a region that grows shows at its own split and those above it, and
+    leaves the others alone. A sample that lacks the whole branch is left out of that test, and so is
+    a group with fewer than two samples left.
+
+    Parameters
+    ----------
+    adata
+        Holds a result of :func:`hkc.tl.hkc` on all samples together.
+    groupby
+        Column of ``.obs`` with two groups or more, each of two samples or more.
+    sample_key
+        Column of ``.obs`` that names the replicate, such as the patient.
+    key
+        Where the result is.
+    reference
+        The group that effects are measured against; by default the first.
+    pair_key
+        Column of ``.obs`` that names what several samples come from, for paired samples.
+    covariates
+        Columns of ``.obs`` to adjust for, numeric or categorical, with one value a sample.
+    copy
+        Return a new AnnData instead of writing to `adata`.
+
+    Returns
+    -------
+    Adds ``comparison`` to ``.uns[key]``, in place of an earlier one; read it with :func:`hkc.get.comparison`.
+    """
+    result = store.read(adata, key)
+    if not result.tree.splits:
+        raise ValueError(
+            f"{key!r} has one region, so there is no split to test. Choose a finer level with `hkc.tl.cut`."
+        )
+    covariates, labelled = [covariates] if isinstance(covariates, str) else list(covariates), result.leaves >= 0
+    samples = read_samples(
+        adata,
+        sample_key,
+        labelled,
+        {"groupby": [groupby], "pair_key": [pair_key] if pair_key else [], "covariates": covariates},
+    )
+    design, k = design_of(samples.table, groupby, reference, pair_key, covariates), result.tree.n_leaves
+    counts = np.bincount((samples.codes * k + result.leaves)[labelled], minlength=len(samples.table) * k).reshape(-1, k)
+    comparison = Comparison(
+        table=compare_splits(result.tree, counts, design),
+        samples=samples.table.index.to_numpy(object),
+        groups=np.asarray(design.groups, object),
+        shares=shares_by_split(result.tree, counts),
+        groupby=groupby,
+        order=design.groups.categories.to_numpy(object),
+    )
+    adata = target_of(adata, copy=copy)
+    store.update(adata, key, replace(result, comparison=comparison))
+    logg.info(f"added the comparison of {groupby!r} to `.uns[{key!r}]`")
+    return adata if copy else None
