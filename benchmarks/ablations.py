@@ -1,24 +1,21 @@
-"""What each departure from the paper gains: the default with one thing taken back, on real and simulated tissue."""
+"""What each part of the default gains: the default with one thing taken back; and simulated tissue."""
 
 from contextlib import nullcontext
-from dataclasses import replace
 from unittest.mock import patch
 
 import anndata as ad
 import harness
+import levels
 import numpy as np
 import pandas as pd
 import scanpy as sc
 from sklearn.metrics import adjusted_rand_score
 
 import hkc
-from hkc.core.expression import attributes
-from hkc.core.kernels import _loops
-from hkc.core.kernels.base import Kernel
-from hkc.core.kernels.fitted import FittedKernel
-from hkc.core.kernels.kinds import KERNELS
+from hkc.core.clustering import joining
+from hkc.core.kernels import scaling
 
-SEEDS = range(3)
+SEEDS = range(2)
 SIMULATED = {
     "Nested": {},
     "Thin layers": {"layout": "layers"},
@@ -29,67 +26,13 @@ SIMULATED = {
 }
 
 
-def with_views(change):
-    fit = attributes.fit_projection
-
-    def changed(*args):
-        projection = fit(*args)
-        return replace(projection, views=change(projection.views))
-
-    return patch.object(attributes, "fit_projection", changed)
-
-
-def flat_likelihood(likelihood, prior, floor):
-    likelihood[:] = prior
-
-
-def with_rules(**rules):
-    return patch.dict(KERNELS, fitted=replace(KERNELS["fitted"], **rules))
-
-
 VARIANTS = {
     "Default": ({}, nullcontext()),
-    "Spheres, with the paper's rules throughout": ({"kernel": "spheres"}, nullcontext()),
+    "Partitions of 8 or 9 cells only": ({"psi": 8}, nullcontext()),
     "Always 4 hops": ({"n_hops": 4}, nullcontext()),
-    "No view with scaled genes": ({}, with_views(lambda views: views[:1])),
-    "No depth attribute": ({}, with_views(lambda views: [view[1:] for view in views])),
-    "No sharpening of borders": ({}, patch.object(_loops, "weigh_by_prior", flat_likelihood)),
-    "Cores by K-psKC": ({"core_method": "pskc"}, nullcontext()),
-    "Scores not smoothed": ({}, with_rules(score_smoothing=0)),
-    "The two largest cores as anchors": ({}, with_rules(anchors="largest")),
-    "Tree from the fitted kernel": ({}, patch.object(FittedKernel, "for_tree", Kernel.for_tree)),
+    "Extreme spots not tamed": ({}, patch.object(scaling, "TAMING", 0)),
+    "No weight on spots that stand far apart": ({}, patch.object(joining, "FAR", np.inf)),
 }
-
-
-def score(adata, seeds, **options):
-    mask, k = harness.scored(adata)
-    truth, scores = adata.obs["region"][mask], []
-    for seed in seeds:
-        hkc.tl.hkc(adata, k, random_state=seed, **options)
-        labels = adata.obs["hkc"][mask]
-        scores.append(
-            (
-                adjusted_rand_score(truth, labels),
-                hkc.metrics.dendrogram_purity(adata.uns["hkc"]["linkage"], labels, truth),
-            )
-        )
-    return np.mean(scores, axis=0)
-
-
-def first_splits():
-    """How well the first split follows tumour against normal, over six simulated biologies."""
-    table = {}
-    for name in ("Default", "The two largest cores as anchors", "Tree from the fitted kernel"):
-        for title, effect in {"Subtle regions": 0.5, "Distinct regions": 1.5}.items():
-            scores = []
-            for seed in range(6):
-                adata = hkc.datasets.simulate(effect=effect, random_state=seed)
-                with VARIANTS[name][1]:
-                    hkc.tl.hkc(adata, 6)
-                hkc.tl.cut(adata, 2)
-                scores.append(adjusted_rand_score(adata.obs["region"].str.startswith("tumour"), adata.obs["hkc_2"]))
-            table.setdefault(title, {})[name] = np.mean(scores)
-    harness.publish("first_split", pd.DataFrame(table).rename_axis("Variant"))
 
 
 def confidence(sections):
@@ -97,7 +40,7 @@ def confidence(sections):
     rows = {}
     for name, adata in sections.items():
         mask, k = harness.scored(adata)
-        hkc.tl.hkc(adata, k)
+        hkc.tl.hkc(adata, k, use_rep=harness.attributes(adata))
         obs = adata.obs[mask]
         right = (
             pd.crosstab(obs["hkc"], obs["region"]).idxmax(axis=1).astype(str)[obs["hkc"]].to_numpy() == obs["region"]
@@ -106,7 +49,7 @@ def confidence(sections):
             obs["hkc_confidence"].rank(method="first"), 3, ["Least confident third", "Middle", "Most confident"]
         )
         rows[name] = right.groupby(thirds, observed=True).mean()
-    return pd.DataFrame(rows).T.rename_axis("Section")
+    return pd.DataFrame(rows).T.groupby(harness.SECTIONS, sort=False).mean().rename_axis("Platform")
 
 
 def main():
@@ -117,19 +60,17 @@ def main():
     hkc.tl.hkc(hippocampus)
     harness.publish_figure("hippocampus", hkc.pl.hkc_dendrogram(hippocampus, show=False).figure)
     harness.publish("confidence", confidence(sections))
-    first_splits()
+    made = {}
+    for name, adata in simulated.items():
+        hkc.tl.hkc(adata, adata.obs["region"].nunique())
+        made[name] = adjusted_rand_score(adata.obs["region"], adata.obs["hkc"])
+    harness.publish("simulated", pd.DataFrame({"ARI": made}).rename_axis("Tissue"))
     table = {}
     for name, (options, change) in VARIANTS.items():
         with change:
-            real = np.mean([score(adata, SEEDS, **options) for adata in sections.values()], axis=0)
-            made = {scenario: score(adata, [0], **options)[0] for scenario, adata in simulated.items()}
-        table[name] = {
-            "ARI": real[0],
-            "Purity": real[1],
-            "Simulated ARI": np.mean(list(made.values())),
-        }
-        if name == "Default":
-            harness.publish("simulated", pd.DataFrame({"ARI": made}).rename_axis("Tissue"))
+            table[name] = pd.DataFrame(
+                [levels.measure(adata, seed, **options) for adata in sections.values() for seed in SEEDS]
+            ).mean()
     harness.publish("ablations", pd.DataFrame(table).T.rename_axis("Variant"), digits=3)
 
 

@@ -1,4 +1,4 @@
-"""Every method on the nine labelled sections: ARI, NMI, purity, time, and a sheet of maps."""
+"""Every method on the 18 labelled sections: ARI, NMI, purity, and a sheet of maps."""
 
 import argparse
 from itertools import combinations
@@ -7,7 +7,9 @@ import anndata as ad
 import harness
 import matplotlib.pyplot as plt
 import numpy as np
+import ours
 import pandas as pd
+from peers import ENVIRONMENT
 from scipy.optimize import linear_sum_assignment
 from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
 
@@ -25,7 +27,6 @@ METHODS = {
     "spatialleiden": "SpatialLeiden",
     "cellcharter": "CellCharter",
     "spagcn": "SpaGCN",
-    "graphst": "GraphST",
 }
 
 
@@ -40,7 +41,6 @@ def measure(runs, truth, mask):
         "NMI": mean(normalized_mutual_info_score),
         "Purity": np.mean([dendrogram_purity(r["linkage"], r["labels"][mask], truth[mask]) for r in trees] or [np.nan]),
         "Between seeds": np.mean(pairs or [np.nan]),
-        "Seconds": float(runs[0]["cpu"]),
         "Runs": len(runs),
     }
 
@@ -60,7 +60,7 @@ def draw(ax, xy, labels, truth):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--reuse", nargs="*", default=[], choices=METHODS, help="report the saved runs of these")
     args = parser.parse_args()
 
@@ -77,6 +77,11 @@ def main():
             folder = harness.WORK / "accuracy" / method / section
             if method in args.reuse:
                 runs = harness.load(folder, range(args.seeds))
+            elif method not in ENVIRONMENT:
+                run = getattr(ours, method)(adata.copy(), k)
+                runs = [
+                    found if isinstance(found := run(seed), dict) else {"labels": found} for seed in range(args.seeds)
+                ]
             else:
                 runs = harness.run(method, path, folder, k=k, seeds=range(args.seeds))
             if runs:
@@ -93,11 +98,11 @@ def main():
 
     table = pd.DataFrame(rows)
     by_method = table.groupby("Method", sort=False)
-    summary = by_method[["ARI", "NMI", "Purity", "Between seeds", "Seconds"]].mean()
+    summary = by_method[["ARI", "NMI", "Purity", "Between seeds"]].mean()
     summary["Runs"] = by_method["Runs"].sum().astype(str) + f" of {args.seeds * shape[1]}"
     harness.publish("accuracy", summary)
     harness.publish("accuracy_by_platform", table.pivot_table("ARI", "Method", "platform", sort=False))
-    harness.publish_figure("accuracy_maps", figure, dpi=90)
+    harness.publish_figure("accuracy_maps", figure, dpi=55)
 
 
 if __name__ == "__main__":

@@ -43,7 +43,6 @@ REQUIREMENTS = {
     "cellcharter": "torch==2.13.0 cellcharter==0.3.7 scvi-tools==1.4.2",
     "spagcn": "torch==2.13.0 SpaGCN==1.2.7 scanpy>=1.10 scipy>=1.11,<1.14 pynndescent<0.6 "
     "setuptools<80 opencv-python-headless igraph==0.11.8 python-igraph==0.11.8 louvain==0.8.2",
-    "graphst": "torch==2.13.0 GraphST==1.1.1 scanpy pot scikit-misc tqdm rpy2==3.5.17 pynndescent<0.6",
     "ikpykit": "ikpykit==0.4.0 anndata",
 }
 
@@ -57,6 +56,11 @@ def scored(adata):
     region = adata.obs["region"]
     mask = (region.notna() & (region != "undetermined")).to_numpy()
     return mask, region[mask].nunique()
+
+
+def attributes(adata):
+    """Some sections come as components alone."""
+    return "X_pca" if adata.X is None else None
 
 
 def python_of(environment):

@@ -2,6 +2,7 @@
 
 import os
 
+import harness
 import numpy as np
 from scipy.cluster import hierarchy
 from sklearn.cluster import KMeans
@@ -19,7 +20,7 @@ THREADS = int(os.environ.get("OMP_NUM_THREADS", "1"))
 
 def default(adata, k):
     def run(seed):
-        hkc.tl.hkc(adata, k, random_state=seed, n_jobs=THREADS)
+        hkc.tl.hkc(adata, k, random_state=seed, use_rep=harness.attributes(adata))
         return {"labels": adata.obs["hkc"].cat.codes.to_numpy(), "linkage": adata.uns["hkc"]["linkage"]}
 
     return run
@@ -40,7 +41,7 @@ def pskc(adata, k):
 
 
 def embedding(adata):
-    hkc.pp.wl_embedding(adata)
+    hkc.pp.wl_embedding(adata, use_rep=harness.attributes(adata), n_pcs=15)
     return adata.obsm["X_wl"].astype(np.float64)
 
 

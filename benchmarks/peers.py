@@ -234,23 +234,6 @@ def spagcn(adata, k):
     return run
 
 
-def graphst(adata, k):
-    """600 epochs, R's mclust, and its refinement on Visium, where its tutorial uses it."""
-    from GraphST import GraphST
-    from GraphST.utils import clustering
-
-    visium = "array_col" in adata.obs and adata.obs["array_col"].max() > 64
-
-    def run(seed):
-        model = GraphST.GraphST(adata.copy(), random_seed=seed)
-        model.adj = model.adj.to_sparse()  # the same products, in a time that a CPU can bear
-        fitted = model.train()
-        clustering(fitted, k, radius=50, method="mclust", refinement=visium)
-        return fitted.obs["domain"]
-
-    return run
-
-
 def _niche(adata, **flavour):
     import squidpy as sq
 
@@ -290,6 +273,5 @@ ENVIRONMENT = {
     "banksy": "banksy",
     "cellcharter": "cellcharter",
     "spagcn": "spagcn",
-    "graphst": "graphst",
     "ikpykit": "ikpykit",
 }

@@ -21,8 +21,7 @@ from hkc.core.space.graph import Graph
 
 FOLDER = harness.WORK / "speed"
 METHODS = {
-    "default": "H-KC",
-    "unknown_k": "H-KC, k not given",
+    "unknown_k": "H-KC",
     "leiden": "Leiden",
     "banksy": "BANKSY",
     "niche_cellcharter": "Squidpy, cellcharter",
@@ -74,18 +73,18 @@ def compare(name, inputs, methods, args):
 
 def scaling(args):
     # Above 8,192 cells Scanpy compiles its approximate neighbour search, which the warm-up must cover.
-    inputs = {f"{n:,} cells": (cells(n), cells(8500), 10 * (n == 10**6)) for n in (10**4, 10**5, 10**6)}
-    compare("speed_scaling", inputs, list(METHODS), args)
+    inputs = {f"{n:,} cells": (cells(n), cells(8500), 20 * (n == 10**6)) for n in (10**4, 10**5, 10**6)}
+    compare("speed_scaling", inputs, args.methods, args)
 
 
 def sections(args):
     inputs = {name: (harness.section_path(name), cells(600), 0) for name in args.sections}
-    compare("speed_sections", inputs, ["default", "leiden"], args)
+    compare("speed_sections", inputs, ["unknown_k", "leiden"], args)
 
 
 def visium_hd(args):
     path = simulated("visium_hd", 600_000, 18_000, lattice="square", mean_counts=100)
-    compare("speed_visium_hd", {"600,000 × 18,000": (path, cells(600), 0)}, ["default"], args)
+    compare("speed_visium_hd", {"600,000 × 18,000": (path, cells(600), 0)}, ["unknown_k"], args)
 
 
 def timed(function):
@@ -194,6 +193,7 @@ def main():
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--timeout", type=int, default=300, help="seconds; a peer that would need more is not run")
     parser.add_argument("--sections", nargs="+", choices=harness.SECTIONS, default=list(harness.SECTIONS))
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     args = parser.parse_args()
     sc.settings.verbosity = 0
     for name in args.only:

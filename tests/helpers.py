@@ -118,3 +118,9 @@ def thinned(adata, kept):
     chances = np.broadcast_to(kept, out.n_obs)[out.X.tocoo().row]
     out.X.data = np.random.default_rng(0).binomial(out.X.data.astype(int), chances).astype(np.float32)
     return out
+
+
+def fields(adata, across):
+    """Each spot's tile in a square grid."""
+    xy = adata.obsm["spatial"]
+    return pd.Categorical(((xy - xy.min(axis=0)) / np.ptp(xy, axis=0) * across * 0.999).astype(int) @ [across, 1])

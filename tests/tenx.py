@@ -6,6 +6,7 @@ import h5py
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from scipy.io import mmwrite
 
 
 def write_matrix(adata, path):
@@ -41,3 +42,12 @@ def write_xenium(adata, folder):
     x, y = adata.obsm["spatial"].T
     cells = {"cell_id": adata.obs_names, "x_centroid": x, "y_centroid": y, "cell_area": 9.0, "nucleus_area": 4.0}
     pd.DataFrame(cells).to_parquet(folder / "cells.parquet")
+
+
+def write_mtx(adata, folder, prefix=""):
+    folder.mkdir(parents=True, exist_ok=True)
+    mmwrite(folder / f"{prefix}matrix.mtx", adata.X.T.astype(int))
+    (folder / f"{prefix}barcodes.tsv").write_text("\n".join(adata.obs_names) + "\n")
+    (folder / f"{prefix}features.tsv").write_text(
+        "".join(f"id_{name}\t{name}\tGene Expression\n" for name in adata.var_names)
+    )

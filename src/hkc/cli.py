@@ -5,13 +5,14 @@ from __future__ import annotations
 import argparse
 import sys
 import warnings
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hkc import __version__
 from hkc._files import whole_or_nothing
+from hkc.core.compute.progress import no_bars
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -77,7 +78,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             for category in (FutureWarning, DeprecationWarning):
                 warnings.simplefilter("ignore", category)
             warnings.showwarning = lambda message, *_, **__: print(f"hkc: warning: {message}", file=sys.stderr)
-            _run(args, _destinations(args))
+            with no_bars() if args.quiet else nullcontext():
+                _run(args, _destinations(args))
     except KeyboardInterrupt:
         print("hkc: interrupted", file=sys.stderr)
         return 130
@@ -135,7 +137,7 @@ def _run(args: argparse.Namespace, paths: dict[str, Path]) -> None:
         use_raw=args.use_raw,
         correct_sections=args.correct_sections,
         random_state=args.seed,
-        n_jobs=args.n_jobs,
+        n_jobs=None if args.n_jobs == -1 else args.n_jobs,
         **options,
     )
     key = args.key_added or "hkc"

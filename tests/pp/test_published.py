@@ -89,3 +89,11 @@ def test_the_preset_is_the_published_pipeline(tissue):
     expected = {"normalization": "sctransform", "gene_selection": "spark", "kernel": "spheres", "core_method": "pskc"}
     assert (expected | {"n_hops": 7, "n_pcs": 15, "n_estimators": 200}).items() <= tissue.uns["hkc"]["params"].items()
     assert accuracy(tissue) > 0.5
+
+
+def test_sparkx_leaves_out_empty_spots():
+    rng = np.random.default_rng(0)
+    xy = rng.random((1000, 2))
+    adata = ad.AnnData(rng.poisson(0.5, (1000, 200)) * (xy[:, :1] < 0.5), obsm={"spatial": xy})
+    hkc.pp.sparkx(adata)
+    assert (adata.var["sparkx_pvalue"] < 0.001).sum() < 4

@@ -189,6 +189,9 @@ def test_ctrl_c_in_threaded_work_leaves_the_anndata_unchanged(clustered, monkeyp
 def test_long_work_shows_progress(tissue, monkeypatch, capsys):
     monkeypatch.setattr(progress, "PROGRESS_DELAY", 0)
     regions(tissue)
+    assert "fitting" not in capsys.readouterr().err
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    regions(tissue)
     hkc.pp.spark(tissue[:200].copy())
     shown = capsys.readouterr().err
     assert "fitting partitions" in shown
@@ -201,7 +204,7 @@ def test_import_loads_nothing_heavy():
 
 
 def test_section_effects_are_corrected_unless_turned_off():
-    adata = ad.concat(two_sections(shift=3), label="section")
+    adata = ad.concat(two_sections(shift=2), label="section")
     assert ari(regions(adata, library_key="section", correct_sections=False), adata.obs["section"]) > 0.15
     assert ari(regions(adata, library_key="section"), adata.obs["section"]) < 0.02
     assert accuracy(adata) > 0.7

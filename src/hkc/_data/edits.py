@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
+from itertools import cycle, islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib import colormaps
 
 from hkc._checks import check_integer
-from hkc._data.colours import shades, split_colours
+from hkc._data.colours import as_hex, shades, split_colours
 from hkc._data.result import Finer, Result, leaves_of
 from hkc.core.kernels.features import set_sizes
 
 if TYPE_CHECKING:
-    from collections.abc import Collection, Mapping
+    from collections.abc import Collection, Sequence
 
 
 def cut_result(result: Result, k: int, parent: str | None, splits: Collection[int] | None = None) -> Result:
@@ -96,6 +99,21 @@ def graft_result(result: Result, leaf: int, branch: Result) -> Result:
         comparison=None,
         run=None,
     )
+
+
+def recoloured(result: Result, palette: str | Sequence[Any] | Mapping[str, Any] | None) -> Result:
+    """With the colours of a colour map, a list, or a dict by label or name."""
+    if palette is None:
+        return result
+    if isinstance(palette, Mapping):
+        by_leaf = {leaf: colour for region, colour in palette.items() for leaf in leaves_of(result, region)}
+        palette = [by_leaf.get(leaf, colour) for leaf, colour in enumerate(result.colours)]
+    elif isinstance(palette, str):
+        scale = colormaps[palette]
+        palette = list(scale(np.arange(scale.N) if scale.N <= 20 else np.linspace(0, 1, result.tree.n_leaves)))
+    if not (colours := [found for colour in palette for found in as_hex([colour])]) or len(colours) < len(palette):
+        raise ValueError(f"`palette` must hold colours that matplotlib knows, got {palette!r}.")
+    return replace(result, colours=list(islice(cycle(colours), result.tree.n_leaves)))
 
 
 def name_result(result: Result, names: Mapping[Any, str]) -> Result:

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import re
 import warnings
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from scanpy import logging as logg
 
 from hkc._checks import check_choice
@@ -17,7 +19,6 @@ from hkc.core.expression.matrix import Expression, Scaling
 from hkc.core.expression.projection import GeneMasks
 
 if TYPE_CHECKING:
-    import pandas as pd
     from anndata import AnnData
 
     from hkc._data.result import Result
@@ -136,3 +137,23 @@ def stored_source(adata: AnnData, result: Result, layer: str | None = None) -> S
 def less_unshared(source: Source, result: Result) -> Source:
     """Without the genes that some batches of `result` lack."""
     return source.without(source.names.isin(result.genes.get("unshared", ()))) if source.ready is None else source
+
+
+def symbols_of(adata: AnnData, names: Any, gene_symbols: str | None) -> Array:
+    """For some genes, their entries in the column `gene_symbols`. A gene without one keeps its name."""
+    names = np.asarray(names, object)
+    if gene_symbols is None:
+        return names
+    tables = [var for var in (adata.var, getattr(adata.raw, "var", ())) if gene_symbols in var] or [adata.var]
+    column = pd.concat([look_up(var, gene_symbols, "gene_symbols", ".var").astype(object) for var in tables])
+    found = column[~column.index.duplicated()].reindex(names).fillna("").to_numpy()
+    return np.where(found == "", names, found)
+
+
+def with_symbols(adata: AnnData, result: Result, gene_symbols: str | None) -> Result:
+    """`result` with its markers under their symbols, for showing."""
+    if result.markers is None:
+        return result
+    return replace(
+        result, markers=result.markers.assign(names=symbols_of(adata, result.markers["names"], gene_symbols))
+    )

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import os
+import sys
 from contextlib import contextmanager
+from importlib.metadata import version
 from typing import TYPE_CHECKING
 
+from joblib import cpu_count
 from scanpy import logging as logg
 from scanpy import settings
 
@@ -17,7 +21,20 @@ if TYPE_CHECKING:
 
 @contextmanager
 def scanpy_threads(n_jobs: int | None) -> Iterator[None]:
-    """Run on `n_jobs` threads, by default ``scanpy.settings.n_jobs``; verbosity 0 hides progress."""
-    listener = Listener(logg.info, bars=int(settings.verbosity) > 0)
-    with threads(settings.n_jobs if n_jobs is None else n_jobs), listening(listener):
+    """Run on `n_jobs` threads, and log as Scanpy does. Bars are for a person, and verbosity 0 hides them."""
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    with (
+        threads(_default_jobs() if n_jobs is None else n_jobs),
+        listening(Listener(logg.info, watched and int(settings.verbosity) > 0)),
+    ):
         yield
+
+
+def _default_jobs() -> int:
+    """``scanpy.settings.n_jobs`` if the user has changed it, else the cores that the process may use."""
+    untouched = 1 if tuple(map(int, version("scanpy").split(".")[:2])) < (1, 12) else 4
+    if settings.n_jobs != untouched:
+        return settings.n_jobs
+    # joblib reads the affinity and the limits of cgroups.
+    limit = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    return min(cpu_count(), int(limit)) if limit.isdigit() and int(limit) else cpu_count()

@@ -11,6 +11,7 @@ import pandas as pd
 from hkc._checks import check_choice, check_integer
 from hkc._data import store
 from hkc._data.edits import cut_result
+from hkc._data.expression import with_symbols
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -71,7 +72,9 @@ def newick(adata: AnnData, key: str = "hkc") -> str:
     return write(dendrogram.nodes[0], None) + ";"
 
 
-def split_markers(adata: AnnData, split: int, key: str = "hkc", *, side: str | None = None) -> pd.DataFrame:
+def split_markers(
+    adata: AnnData, split: int, key: str = "hkc", *, side: str | None = None, gene_symbols: str | None = None
+) -> pd.DataFrame:
     """The genes that :func:`hkc.tl.rank_splits` found for a split, the strongest first.
 
     ``side`` says where a gene is higher, ``"left"`` or ``"right"``, and ``scores`` and
@@ -83,8 +86,10 @@ def split_markers(adata: AnnData, split: int, key: str = "hkc", *, side: str | N
         Number of the split; 1 is the root.
     side
         Return only this side's genes.
+    gene_symbols
+        Column of ``.var`` with the names to give for the genes.
     """
-    result = store.read(adata, key)
+    result = with_symbols(adata, store.read(adata, key), gene_symbols)
     split = check_integer("split", split, 1, len(result.tree.splits))
     check_choice("side", side, (None, "left", "right"))
     if result.markers is None or not (rows := result.markers["split"] == split).any():

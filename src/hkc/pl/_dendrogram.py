@@ -12,10 +12,14 @@ from matplotlib.patches import Rectangle
 from hkc._checks import check_integer
 from hkc._data import store
 from hkc._data.colours import leaf_colours
+from hkc._data.expression import with_symbols
+from hkc._data.sections import sections_of
 from hkc.pl._common import INK, finish, leaf_caption, literal
-from hkc.pl._tissue import mosaic_grid, paint, sections_of
+from hkc.pl._tissue import mosaic_grid, paint
 
 if TYPE_CHECKING:
+    from collections.abc import Sequence
+
     from anndata import AnnData
     from matplotlib.axes import Axes
     from matplotlib.lines import Line2D
@@ -36,6 +40,8 @@ def hkc_dendrogram(
     *,
     maps: bool = True,
     n_genes: int = 0,
+    gene_symbols: str | None = None,
+    library_id: str | Sequence[str] | None = None,
     ax: Axes | None = None,
     show: bool | None = None,
     save: Save = None,
@@ -53,14 +59,23 @@ def hkc_dendrogram(
         Without maps or genes, splits stand at their heights.
     n_genes
         Print this many top markers on each branch. Needs :func:`hkc.tl.rank_splits`.
+    gene_symbols
+        Column of ``.var`` with the names to print for them.
+    library_id
+        The libraries to map; by default the first nine.
     ax, show, save
         As in :func:`hkc_spatial`.
     """
-    result = store.read(adata, key)
+    result = with_symbols(adata, store.read(adata, key), gene_symbols)
     genes = _top_genes(result, check_integer("n_genes", n_genes, 0, 20))
     if maps or n_genes:
         pixels = 400 if result.tree.n_leaves <= 10 else 220
-        ax = _draw_levels(ax, result, mosaic_grid(sections_of(adata, result), pixels) if maps else None, genes)
+        ax = _draw_levels(
+            ax,
+            result,
+            mosaic_grid(sections_of(adata, result, library_id=library_id, most=9), pixels) if maps else None,
+            genes,
+        )
     else:
         size = max(3.5, 1.2 + 0.45 * result.tree.n_leaves), 3.5 + 0.08 * max(map(len, result.titles))
         ax = ax or plt.figure(figsize=size, layout="constrained").add_subplot()

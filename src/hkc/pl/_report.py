@@ -15,8 +15,9 @@ from matplotlib.image import imsave
 
 from hkc._checks import check_integer
 from hkc._data import store
+from hkc._data.sections import Section, sections_of
 from hkc._files import whole_or_nothing
-from hkc.pl._tissue import Section, mosaic, sections_of
+from hkc.pl._tissue import mosaic
 
 if TYPE_CHECKING:
     from anndata import AnnData

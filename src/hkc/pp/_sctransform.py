@@ -46,7 +46,7 @@ def sctransform(
     random_state
         Seed for the 2,000 genes and spots on which the model is fitted.
     n_jobs
-        Threads; by default ``scanpy.settings.n_jobs``.
+        Threads; by default all cores, or ``scanpy.settings.n_jobs`` if you changed it.
     copy
         Return a new AnnData instead of writing to `adata`.
 

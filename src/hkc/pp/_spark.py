@@ -51,7 +51,7 @@ def spark(
     min_counts
         Use the spots with more than this many counts in those genes.
     n_jobs
-        Threads; by default ``scanpy.settings.n_jobs``.
+        Threads; by default all cores, or ``scanpy.settings.n_jobs`` if you changed it.
     copy
         Return a new AnnData instead of writing to `adata`.
 

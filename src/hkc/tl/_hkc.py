@@ -72,7 +72,8 @@ def hkc(
     adata
         An AnnData, in memory, backed or with a Dask ``X``; or a SpatialData.
     n_clusters
-        Number of regions. With None it is found from the data.
+        The level of the tree to report. With None it is found from the data. The default's tree
+        does not depend on it, and :func:`cut` gives any other level.
     layer
         Where the expression is, if not in ``X``.
     use_raw
@@ -125,14 +126,16 @@ def hkc(
     random_state
         Seed.
     n_jobs
-        Threads, for BLAS too; by default ``scanpy.settings.n_jobs``. The result does not depend on it.
+        Threads, for BLAS too; by default all cores, or ``scanpy.settings.n_jobs`` if you changed it.
+        The result does not depend on it.
     copy
         Return a new AnnData instead of writing to `adata`.
 
     Returns
     -------
     Sets ``.obs[key_added]`` (the regions, in the tree's order), ``.obs[key_added + "_confidence"]``,
-    ``.obs[key_added + "_leaf_id"]``, ``.uns[key_added]`` (the tree and the parameters),
+    ``.obs[key_added + "_leaf_id"]``, ``.obs[key_added + "_finest"]``, ``.uns[key_added]`` (the tree and
+    the parameters),
     ``.uns[key_added + "_colors"]`` and ``.uns["dendrogram_" + key_added]``.
     """
     data, defaults = unwrap(adata, spatial_key, table_key, elements_to_coordinate_systems), preset_of(preset)

@@ -26,6 +26,7 @@ class Listener:
 # Pool threads see the default, so work nested in a piece is silent.
 _NOBODY = Listener()
 _listener = ContextVar("listener", default=_NOBODY)
+_hidden = ContextVar("hidden", default=False)
 
 
 @contextmanager
@@ -38,6 +39,16 @@ def listening(listener: Listener) -> Iterator[None]:
         _listener.reset(token)
 
 
+@contextmanager
+def no_bars() -> Iterator[None]:
+    """Draw no bars in the block, whoever listens."""
+    token = _hidden.set(True)
+    try:
+        yield
+    finally:
+        _hidden.reset(token)
+
+
 def note(text: str) -> None:
     """Say what was assumed or done."""
     _listener.get().hear(f"    {text}")
@@ -45,7 +56,7 @@ def note(text: str) -> None:
 
 def track(items: Iterable[T], total: int, label: str | None) -> Iterable[T]:
     """Iterate, with a progress bar once it has taken long enough to wonder."""
-    if label is None or total < 2 or not _listener.get().bars:
+    if label is None or total < 2 or not _listener.get().bars or _hidden.get():
         return items
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # without ipywidgets, tqdm warns and draws text

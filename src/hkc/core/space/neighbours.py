@@ -31,7 +31,7 @@ def build_graph(xy: Array, sections: Array, *, directed: bool = False) -> Graph:
         return Graph.from_clean(link(xy))
     order = np.argsort(sections, kind="stable")
     parts = np.split(order, np.flatnonzero(np.diff(sections[order])) + 1)
-    stacked = Graph.from_clean(sparse.block_diag([link(xy[part]) for part in parts], format="csr"))
+    stacked = Graph.from_clean(sparse.block_diag(thread_map(lambda part: link(xy[part]), parts), format="csr"))
     return stacked.subgraph(np.argsort(order))
 
 
