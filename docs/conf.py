@@ -25,4 +25,4 @@ nb_execution_raise_on_error = True
 nb_execution_timeout = 600
 if not (DATA / "sections").is_dir():
     print(f"No real sections in {DATA}, so only the quick start is run. Set HKC_DATA to run all notebooks.")
-    nb_execution_excludepatterns = ["her2.ipynb", "slideseq.ipynb", "sections.ipynb"]
+    nb_execution_excludepatterns = ["her2.ipynb", "slideseq.ipynb", "sections.ipynb", "xenium.ipynb"]

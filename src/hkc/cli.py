@@ -51,6 +51,14 @@ def _parser() -> argparse.ArgumentParser:
         help="a folder, or one .h5ad or .csv file (default: hkc_out)",
     )
     add("--report", nargs="?", type=Path, const=True, metavar="HTML", help="also rank markers and write an HTML report")
+    add(
+        "--names",
+        type=Path,
+        metavar="JSON",
+        help="apply names from the report; an input that holds their tree is not clustered again",
+    )
+    add("--outlines", action="store_true", help="also write the regions as GeoJSON, into the output folder")
+    add("--gene-symbols", help="column of .var with the gene names for the report")
     add("--section", help="the one sample to read from a folder of several, such as H1")
     add(
         "--bin-size",
@@ -97,6 +105,10 @@ def _destinations(args: argparse.Namespace) -> dict[str, Path]:
     else:
         names = {"h5ad": "hkc.h5ad", "csv": "regions.csv", "tree": "dendrogram.png", "map": "spatial.png"}
         paths, report = {kind: out / name for kind, name in names.items()}, out / "report.html"
+    if args.outlines and "map" not in paths:
+        raise ValueError("--outlines needs a folder as --output.")
+    if args.names is not None and not args.names.is_file():
+        raise FileNotFoundError(f"{args.names} does not exist.")
     if args.report:
         paths["report"] = report if args.report is True else args.report
         if paths["report"].suffix.lower() not in (".html", ".htm"):
@@ -115,7 +127,10 @@ def _run(args: argparse.Namespace, paths: dict[str, Path]) -> None:
     import scanpy as sc
 
     from hkc import datasets, io, tl
+    from hkc._data import store
+    from hkc._data.sections import places_of
     from hkc._data.slots import LIBRARY
+    from hkc.io._spot_tables import file_suffix, viewer_tables
 
     sc.settings.verbosity = 1 if args.quiet else 2
     if args.input is not None and args.locations is not None and not args.more:
@@ -131,45 +146,62 @@ def _run(args: argparse.Namespace, paths: dict[str, Path]) -> None:
         adata = datasets.simulate()
         args.n_clusters = 6 if args.n_clusters is None else args.n_clusters
     options: dict[str, Any] = {name: value for name in _PASSED_ON if (value := getattr(args, name)) is not None}
-    tl.hkc(
-        adata,
-        args.n_clusters,
-        use_raw=args.use_raw,
-        correct_sections=args.correct_sections,
-        random_state=args.seed,
-        n_jobs=None if args.n_jobs == -1 else args.n_jobs,
-        **options,
-    )
     key = args.key_added or "hkc"
+    if args.names is None or key not in adata.uns:
+        jobs = None if args.n_jobs == -1 else args.n_jobs
+        tl.hkc(
+            adata,
+            args.n_clusters,
+            use_raw=args.use_raw,
+            correct_sections=args.correct_sections,
+            random_state=args.seed,
+            n_jobs=jobs,
+            **options,
+        )
+    if args.names is not None:
+        tl.annotate(adata, args.names, key)
+        key = f"{key}_view" if f"{key}_view" in adata.uns else key
     if "report" in paths and (adata.X is not None or args.layer or args.use_raw):
         tl.rank_splits(adata, key)
     # Nothing takes its place until everything has been written.
     with ExitStack() as stack:
-        _write(adata, key, {kind: stack.enter_context(whole_or_nothing(path)) for kind, path in paths.items()})
-    sc.logging.info("wrote " + ", ".join(map(str, paths.values())))
+
+        def scratch(path: Path) -> Path:
+            written.append(path)
+            return stack.enter_context(whole_or_nothing(path))
+
+        written: list[Path] = []
+        _write(adata, key, {kind: scratch(path) for kind, path in paths.items()}, args.gene_symbols)
+        for name, table in viewer_tables(adata, key).items() if "map" in paths else ():
+            table.to_csv(scratch(args.output / name), index=False)
+        if args.outlines:
+            result = store.read(adata, key)
+            for library in map(str, places_of(adata, result, (result.leaves >= 0).nonzero()[0]).libraries.categories):
+                io.write_outlines(
+                    adata, scratch(args.output / f"outlines{file_suffix(library)}.geojson"), key, library_id=library
+                )
+    sc.logging.info("wrote " + ", ".join(map(str, written)))
 
 
-def _write(adata: AnnData, key: str, paths: dict[str, Path]) -> None:
+def _write(adata: AnnData, key: str, paths: dict[str, Path], gene_symbols: str | None) -> None:
     import anndata as ad
     import matplotlib
 
     matplotlib.use("agg")
     from hkc import pl
+    from hkc.io._spot_tables import as_text
 
     if "csv" in paths:
         table = adata.obs[[key, f"{key}_confidence"]]
-        table.rename(index=_as_text, columns=_as_text).to_csv(paths["csv"], index_label="spot", float_format="%.3f")
+        if (named := f"{key}_name") in adata.obs:
+            table = table.assign(**{named: adata.obs[named].map(as_text, na_action="ignore")})
+        table.rename(index=as_text, columns=as_text).to_csv(paths["csv"], index_label="spot", float_format="%.3f")
     for kind, plot in (("tree", pl.hkc_dendrogram), ("map", pl.hkc_spatial)):
         if kind in paths:
             axes: Any = plot(adata, key, show=False, save=False)
             (axes[0] if isinstance(axes, list) else axes).figure.savefig(paths[kind], dpi=200, bbox_inches="tight")
     if "report" in paths:
-        pl.hkc_report(adata, paths["report"], key)
+        pl.hkc_report(adata, paths["report"], key, gene_symbols=gene_symbols)
     if "h5ad" in paths:
         with ad.settings.override(allow_write_nullable_strings=True):
             adata.write_h5ad(paths["h5ad"])
-
-
-def _as_text(name: str) -> str:
-    """Put an apostrophe before a name that a spreadsheet would run as a formula."""
-    return f"'{name}" if name[:1] in "\t\r" or name.lstrip()[:1] in "=+-@" else name

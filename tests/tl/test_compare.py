@@ -40,7 +40,9 @@ def test_a_change_shows_at_its_own_split_with_the_t_tests_value(patients, tmp_pa
     assert table.loc[own, "effect"] == pytest.approx(np.log2(0.2), abs=0.5)
     assert (table["pvals_adj"][["0" not in left for left in table["left"]]] > 0.05).all()
     values = balances(patients, 1)
-    assert table.loc[1, "pvals"] == pytest.approx(stats.ttest_ind(values[:6], values[6:]).pvalue, rel=0.05)
+    assert table.loc[1, "pvals"] == pytest.approx(
+        stats.ttest_ind(values[:6], values[6:], equal_var=False).pvalue, rel=0.05
+    )
     assert len(hkc.get.comparison(patients, samples=True)) == 60
     assert len(hkc.pl.hkc_comparison(patients)["tree"].lines) == 5 + 2 * (table["pvals_adj"] < 0.05).sum()
 

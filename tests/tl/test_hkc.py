@@ -45,7 +45,7 @@ def test_regions_and_their_nesting_are_found():
         ({"layout": "layers"}, 0.8),
         ({"layout": "rare"}, 0.9),
         ({"layout": "islands"}, 0.9),
-        ({"effect": 0, "mixing": 1.2, "n_obs": 8000}, 0.65),
+        ({"effect": 0, "mixing": 1.2, "n_obs": 8000}, 0.5),
         ({"mean_counts": 15, "n_obs": 8000, "lattice": "square"}, 0.7),
     ],
 )

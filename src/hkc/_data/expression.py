@@ -157,3 +157,11 @@ def with_symbols(adata: AnnData, result: Result, gene_symbols: str | None) -> Re
     return replace(
         result, markers=result.markers.assign(names=symbols_of(adata, result.markers["names"], gene_symbols))
     )
+
+
+def has_expression(adata: AnnData, result: Result) -> bool:
+    """Whether `stored_source` would find any."""
+    if result.params.get("use_raw"):
+        return adata.raw is not None
+    layer = result.params.get("layer")
+    return adata.n_vars > 0 and (adata.X is not None if layer is None else layer in adata.layers)

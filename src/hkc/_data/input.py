@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scanpy import logging as logg
 
-from hkc._data.expression import less_unshared, source_of, var_of
+from hkc._data.expression import less_unshared, source_of, symbols_of, var_of
 from hkc._data.places import Places, locate
 from hkc._data.positions import checked_positions, coordinates, has_coordinates
 from hkc._data.result import Result, from_params
@@ -146,3 +146,16 @@ def _graph_key(adata: AnnData, slots: Slots) -> str | None:
     if key is None and (default := f"{slots.spatial_key}_connectivities") in adata.obsp:
         return default
     return f"{key}_connectivities" if f"{key}_connectivities" in adata.obsp and key not in adata.obsp else key
+
+
+def by_symbols(sides: Sequence[tuple[AnnData, Input]], gene_symbols: str) -> list[Input]:
+    """The inputs with their genes named by `gene_symbols`, which one of them at least must have."""
+    having = [gene_symbols in var_of(adata, given.slots.use_raw) for adata, given in sides]
+    return [
+        replace(
+            given, source=replace(given.source, names=pd.Index(symbols_of(adata, given.source.names, gene_symbols)))
+        )
+        if has or not any(having)
+        else given
+        for (adata, given), has in zip(sides, having, strict=True)
+    ]

@@ -7,15 +7,16 @@ from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
+import numpy as np
+import pandas as pd
+
 from hkc.core.kernels.features import set_sizes
 
 if TYPE_CHECKING:
     from collections.abc import Mapping
 
-    import pandas as pd
-
     from hkc._types import Array
-    from hkc.core.clustering.dendrogram import Dendrogram
+    from hkc.core.clustering.dendrogram import Dendrogram, Node
 
 T = TypeVar("T")
 
@@ -86,6 +87,17 @@ class Result:
     def titles(self) -> list[str]:
         """What to call each leaf: its name if it has one, else its label."""
         return [name or label for name, label in zip(self.names or self.labels, self.labels, strict=True)]
+
+    @property
+    def groups(self) -> dict[str, Node]:
+        """The leaves under each title."""
+        titles = self.titles
+        return {title: tuple(leaf for leaf, other in enumerate(titles) if other == title) for title in titles}
+
+    @property
+    def group_codes(self) -> Array:
+        """Each spot's place among `groups`, -1 for none."""
+        return np.append(pd.factorize(np.array(self.titles, object))[0], -1)[self.leaves]
 
     def title_of(self, node: tuple[int, ...]) -> str:
         """The title that all leaves under a node share, or nothing."""

@@ -63,7 +63,7 @@ def sections_of(
     library_id: str | Sequence[str] | None = None,
     most: int | None = None,
 ) -> list[Section]:
-    """The sections, or those in `library_id`; at most `most` unless they are named. Images come if `image_key` is given."""
+    """Those in `library_id`, or else the first `most`. Images come if `image_key` is given."""
     spatial_key = result.params.get("spatial_key", "spatial") if spatial_key is None else spatial_key
     library_key = result.params.get("library_key")
     if not len(labelled := np.flatnonzero(result.leaves >= 0)):

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from collections.abc import Iterable, Mapping, Sequence
 
     from hkc._types import Array
+    from hkc.core.space.plane import Plane
 
 
 #: The column that names each spot's coordinate system, if several elements share one.
@@ -152,3 +153,21 @@ def as_anndata(sdata: Any, table_key: str | None) -> AnnData:
     if data.library_key is not None and LIBRARY not in data.table.obs:
         data.table.obs[LIBRARY] = data.table.obs[data.library_key]
     return data.table
+
+
+def add_shapes(sdata: Any, table: AnnData, name: str, frame: pd.DataFrame, plane: Plane) -> None:
+    """Add polygons that were traced around the spots of `plane`, in the coordinate systems of those spots."""
+    from geopandas import GeoDataFrame
+    from spatialdata.models import ShapesModel
+    from spatialdata.transformations import Identity, get_transformation
+
+    placing = {"global": Identity()}
+    if (keys := table.uns.get("spatialdata_attrs")) is not None:
+        element = table.obs[keys["region_key"]].iloc[plane.rows[0]]
+        placing = dict(get_transformation(sdata[element], get_all=True))
+        # The positions are the element's own, unless they are its centroids in one of its systems.
+        for system in list(placing):
+            if np.allclose(centroids(sdata, table, {element: system})[plane.rows[0]], plane.xy[0]):
+                placing = {system: Identity()}
+                break
+    sdata.shapes[name] = ShapesModel.parse(GeoDataFrame(frame), transformations=placing)

@@ -35,7 +35,7 @@ FORMAT_VERSION = 1
 _IDS_PER_RUN = 1000
 #: How Scanpy and Squidpy end the keys of what they work out for a column.
 _DERIVED = "colors|sizes|nhood_enrichment|interactions|co_occurrence|centrality_scores|ripley_[FGL]|ligrec"
-_SUFFIXES = ("", "_confidence", "_leaf_id", "_finest", "_name", "_unmatched")
+_SUFFIXES = ("", "_confidence", "_leaf_id", "_finest", "_distance", "_name", "_unmatched")
 
 
 def check_key(key: Any) -> None:
@@ -75,10 +75,16 @@ def clear(adata: AnnData, key: str) -> None:
                 del adata.obs[key + suffix]
         del adata.uns[key]
     for cut in [name for name, entry in adata.uns.items() if _is_result(entry) and entry.get("parent") == key]:
-        clear(adata, cut)
-        if cut in adata.obs:
-            del adata.obs[cut]
+        remove_cut(adata, cut, key)
     forget_scanpy_results(adata, key)
+
+
+def remove_cut(adata: AnnData, key: str, parent: str) -> None:
+    """Remove the result `key` with its labels, if it is a cut of `parent`."""
+    if _is_result(entry := adata.uns.get(key)) and entry.get("parent") == parent:
+        clear(adata, key)
+        if key in adata.obs:
+            del adata.obs[key]
 
 
 def forget_scanpy_results(adata: AnnData, key: str) -> None:
@@ -112,13 +118,14 @@ def write(adata: AnnData, key: str, result: Result) -> None:
     if result.unmatched is not None:
         adata.obs[f"{key}_unmatched"] = result.unmatched
     update(adata, key, result)
-    _write_scanpy_dendrogram(adata, key, result)
+    _write_scanpy_dendrogram(adata, key, result, result.labels)
 
 
 def update(adata: AnnData, key: str, result: Result) -> None:
     """Store new names, markers or support, and leave the labels as the user has them."""
     if result.names is not None:
         adata.obs[f"{key}_name"], adata.uns[f"{key}_name_colors"] = _categorical(result, result.titles)
+        _write_scanpy_dendrogram(adata, f"{key}_name", result, result.titles)
     entry = {
         "format_version": FORMAT_VERSION,
         "params": {name: value for name, value in result.params.items() if value is not None},
@@ -138,18 +145,24 @@ def update(adata: AnnData, key: str, result: Result) -> None:
     adata.uns[key] = {name: value for name, value in entry.items() if value is not None}
 
 
-def _write_scanpy_dendrogram(adata: AnnData, key: str, result: Result) -> None:
-    """Scanpy needs a tree over exactly the categories, so none is stored if leaves share one."""
+def _write_scanpy_dendrogram(adata: AnnData, key: str, result: Result, titles: list[str]) -> None:
+    """Scanpy needs a tree over exactly the categories. Those of several leaves are placed by average linkage."""
     adata.uns.pop(f"dendrogram_{key}", None)
     present = result.sizes > 0
-    labels = [label for label, kept in zip(result.labels, present, strict=True) if kept]
+    labels = [label for label, kept in zip(titles, present, strict=True) if kept]
     if not present.all():
         colours = dict(zip(adata.obs[key].cat.categories, adata.uns[f"{key}_colors"], strict=True))
         adata.obs[key] = adata.obs[key].cat.remove_unused_categories()
         adata.uns[f"{key}_colors"] = _strings(colours[label] for label in adata.obs[key].cat.categories)
-    if len(labels) < 2 or len(set(labels)) < len(labels):
+    if len(set(labels)) < 2:
         return
     linkage = result.tree.prune(present).to_linkage()
+    if len(set(labels)) < len(labels):
+        codes, shared = pd.factorize(_strings(labels))
+        weights = np.eye(len(shared))[codes] * result.sizes[present, None]
+        weights /= weights.sum(axis=0)
+        distances = weights.T @ squareform(hierarchy.cophenet(linkage)) @ weights
+        labels, linkage = list(shared), hierarchy.average(squareform(distances, checks=False))
     info = hierarchy.dendrogram(linkage, labels=labels, no_plot=True)
     cophenetic = squareform(hierarchy.cophenet(linkage))
     adata.uns[f"dendrogram_{key}"] = {

@@ -70,12 +70,17 @@ def _test(balance: Array, design: Design) -> dict[str, float]:
         return found | {"effect": 0.0, "pvals": 1.0}
     # MacKinnon and White's HC2. A sample whose partner lacks the branch is fitted exactly, and tells nothing.
     solve = np.linalg.pinv(columns)
-    robust = (solve[:m] * fit.resid**2 / np.maximum(1 - np.einsum("ij,ji->i", columns, solve), 1e-8)) @ solve[:m].T
-    covariances = [covariance + 1e-20 * np.eye(m) for covariance in (fit.cov_params()[:m, :m], robust)]
-    statistic = min(effects @ np.linalg.pinv(covariance) @ effects for covariance in covariances) / m
-    largest = np.abs(effects).argmax()
-    margin = stats.t.ppf(0.975, fit.df_resid) * np.sqrt(max(covariance[largest, largest] for covariance in covariances))
-    found["pvals"] = stats.f.sf(statistic, m, fit.df_resid)
+    parts = solve[:m] ** 2 * (squares := fit.resid**2 / np.maximum(1 - np.einsum("ij,ji->i", columns, solve), 1e-8))
+    robust, largest = (solve[:m] * squares) @ solve[:m].T, np.abs(effects).argmax()
+    # Welch's degrees of freedom, from each group's part of the robust variance.
+    by_group, sizes = parts @ (codes[held, None] == present), np.bincount(codes[held])[present]
+    welch = (by_group.sum(axis=1) ** 2 / np.maximum((by_group**2 / (sizes - 1)).sum(axis=1), 1e-300)).min()
+    pvalues, margins = [], []
+    for covariance, df in ((fit.cov_params()[:m, :m], fit.df_resid), (robust, np.clip(welch, 1, fit.df_resid))):
+        pvalues.append(stats.f.sf(effects @ np.linalg.pinv(covariance + 1e-20 * np.eye(m)) @ effects / m, m, df))
+        margins.append(stats.t.ppf(0.975, df) * np.sqrt(covariance[largest, largest]))
+    margin = max(margins)
+    found["pvals"] = max(pvalues)
     if present[0] == 0:  # else there is no effect against the reference
         found |= {
             "effect": effects[largest],

@@ -37,8 +37,8 @@ class HKC(ClusterMixin, BaseEstimator):
         Depth of the WL embedding, if `fit` is given a graph. ``"auto"`` reads it off the
         data for fitted partitions, and is 7 otherwise. 0 ignores the graph.
     psi
-        Cells a partition. ``"auto"`` is the number of clusters for fitted partitions, 4 for
-        Voronoi cells and 16 otherwise.
+        Cells a partition. ``"auto"`` is 2 to 16 for fitted partitions (the number of clusters with
+        another `core_method` or `tree_method`), 4 for Voronoi cells and 16 otherwise.
     tau
         Similarity at which K-psKC stops growing a core. ``"auto"`` scans it, without labels.
     rho
@@ -74,9 +74,9 @@ class HKC(ClusterMixin, BaseEstimator):
     n_clusters_ : int
         Number of leaves.
     mean_maps_ : numpy.ndarray
-        The mean maps that `predict` scores against, one row a leaf.
+        The mean map of each leaf, in the space of `feature_map`.
     evidence_ : dict or None
-        ``n_clusters``, ``information`` and ``score`` of each candidate, if they were weighed.
+        ``n_clusters``, ``information``, ``agreement`` and ``score`` of each level, if they were weighed.
     params_ : dict
         The parameters as resolved.
     n_iter_ : int

@@ -4,7 +4,16 @@ from ._comparison import hkc_comparison
 from ._composition import hkc_composition
 from ._dendrogram import hkc_dendrogram
 from ._evidence import hkc_evidence
+from ._explorer import hkc_explorer
 from ._report import hkc_report
 from ._spatial import hkc_spatial
 
-__all__ = ["hkc_comparison", "hkc_composition", "hkc_dendrogram", "hkc_evidence", "hkc_report", "hkc_spatial"]
+__all__ = [
+    "hkc_comparison",
+    "hkc_composition",
+    "hkc_dendrogram",
+    "hkc_evidence",
+    "hkc_explorer",
+    "hkc_report",
+    "hkc_spatial",
+]

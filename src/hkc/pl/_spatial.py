@@ -130,7 +130,7 @@ def hkc_spatial(
         )
 
     titles = result.titles
-    named = {name: tuple(leaf for leaf, other in enumerate(titles) if other == name) for name in titles}
+    named = result.groups
     colours = leaf_colours(replace(result, colours=[result.colour_of(named[name]) for name in titles]), wanted)
     named = {
         name: kept

@@ -1,12 +1,26 @@
 """Find the regions and their tree, then work with them."""
 
 from ._annotate import annotate, sync
+from ._border_distance import border_distance
 from ._compare import compare
 from ._cut import cut
 from ._hkc import hkc
 from ._rank_splits import rank_splits
 from ._subcluster import subcluster
+from ._suggest_names import suggest_names
 from ._support import split_support
 from ._transfer import transfer
 
-__all__ = ["annotate", "compare", "cut", "hkc", "rank_splits", "split_support", "subcluster", "sync", "transfer"]
+__all__ = [
+    "annotate",
+    "border_distance",
+    "compare",
+    "cut",
+    "hkc",
+    "rank_splits",
+    "split_support",
+    "subcluster",
+    "suggest_names",
+    "sync",
+    "transfer",
+]

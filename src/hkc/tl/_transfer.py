@@ -9,7 +9,7 @@ from scanpy import logging as logg
 
 from hkc._checks import check_number, resolve_seed
 from hkc._data import store
-from hkc._data.input import Slots, chosen_rows, read_again, read_input
+from hkc._data.input import Slots, by_symbols, chosen_rows, read_again, read_input
 from hkc._data.settings import scanpy_threads
 from hkc._data.slots import check_anndata, target_of
 from hkc._pipeline.transfer import transfer_regions
@@ -32,6 +32,7 @@ def transfer(
     spatial_key: str | Sequence[str] = "spatial",
     library_key: str | None = None,
     batch_key: str | None = None,
+    gene_symbols: str | None = None,
     mask_obs: str | Array | None = None,
     correct_sections: bool = True,
     tolerance: float = 3.0,
@@ -55,6 +56,8 @@ def transfer(
         Where the result is in `reference`, and where it goes in `query`.
     layer, use_raw, spatial_key, library_key, batch_key, mask_obs
         As in :func:`hkc.tl.hkc`, for `query`.
+    gene_symbols
+        Match genes by this column of ``.var``, in whichever of the two has it.
     correct_sections
         Whether to align the query to the reference, within the regions that they share.
     tolerance
@@ -78,6 +81,8 @@ def transfer(
     old = read_again(reference, result, np.flatnonzero(result.leaves >= 0))
     slots = Slots(layer, old.slots.use_rep, spatial_key, library_key=library_key, use_raw=use_raw, batch_key=batch_key)
     new = read_input(query, slots, chosen_rows(query, mask_obs), spatial=result.params["n_hops"] > 0)
+    if gene_symbols is not None:
+        old, new = by_symbols([(reference, old), (query, new)], gene_symbols)
     with scanpy_threads(n_jobs):
         moved = transfer_regions(old, new, result, correct=correct_sections, tolerance=tolerance, seed=seed)
     query = target_of(query, copy=copy)

@@ -25,9 +25,11 @@ COARSE = 5
 #: the others, in the components and in units of noise, of their size, and of their shared border.
 POWERS = np.array([0.6, 0.3, 0.1, 0.5, 0.4, -0.12])
 #: Fitted cells part all main regions about equally, so near the root the components weigh more.
-ROOT_POWERS = np.array([0, 0, 3, 0, 1.5, 0])
+ROOT_POWERS = np.array([0, 0, 3, -0.5, 5, 0])
 #: Beyond this share of the spots, a region's size hardly makes it more worth keeping apart.
 LARGE = 0.12
+#: Beyond this many times `FAR`, distance adds no more, or the root would shed small nuclei one by one.
+MOST_FAR = 4
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,7 @@ class Leaves:
         terms = (
             *(1.025 - cosines),
             distances[0],
-            1 + (distances[1] / FAR) ** 2,
+            1 + np.minimum(distances[1] / FAR, MOST_FAR) ** 2,
             size / (size + LARGE),
             self.borders / np.sqrt(np.outer(rim, rim)) + 0.1,
         )

@@ -24,7 +24,7 @@ _MAX_PIXELS = 5000
 
 
 def trace(plane: Plane, labels: Array) -> dict[int, shapely.MultiPolygon]:
-    """The area that is nearest to the spots of each label, with its holes. `labels` has one entry a row, -1 for none."""
+    """The area nearest to the spots of each label, with its holes. `labels` has one entry a row, -1 for none."""
     pixel = max(plane.diameter / np.clip(3000 / np.sqrt(len(plane.rows)), 3, 8), plane.size.max() / _MAX_PIXELS)
     grid = plane.tissue(pixel)
     picture, step = np.where(grid < 0, 0, labels[grid] + 1), plane.size / grid.shape[::-1]
@@ -43,7 +43,7 @@ def trace(plane: Plane, labels: Array) -> dict[int, shapely.MultiPolygon]:
 
 
 def measure_patches(plane: Plane, labels: Array) -> pd.DataFrame:
-    """One row for each connected piece of each label: its ``label``, size and shape, and the labels that it ``touches``."""
+    """One row a connected piece: its ``label``, size and shape, and the labels that it ``touches``."""
     own, graph = labels[plane.rows], build_graph(plane.xy, np.zeros(len(plane.xy), int))
     patch = connected_components(graph.within_groups(own).to_matrix(), directed=False)[1]
     everywhere = np.full(len(labels), -1)

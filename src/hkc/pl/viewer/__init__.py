@@ -1,0 +1,1 @@
+"""The one front end of the widget and the report."""

@@ -1,0 +1,84 @@
+"""Propose names from the user's marker genes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scanpy import logging as logg
+
+from hkc._data import store
+from hkc._data.expression import stored_source, symbols_of
+from hkc._pipeline.markers import read_logged
+from hkc.core.expression.gene_sets import MIN_SCORE, MIN_Z, score_sets
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+    from hkc._types import Array
+
+_MAX_SPOTS = 30_000
+
+
+def suggest_names(
+    adata: AnnData, markers: Mapping[str, str | Sequence[str]], key: str = "hkc", *, gene_symbols: str | None = None
+) -> pd.DataFrame:
+    """Score each set of genes on every leaf and branch, and propose the node that it fits best.
+
+    Nothing is stored. To accept the proposals, pass ``dict(zip(table["node"], table.index))`` of the rows
+    that have a node to :func:`annotate`.
+
+    Parameters
+    ----------
+    adata
+        Holds a result of :func:`hkc.tl.hkc`, and its expression.
+    markers
+        From a name to its genes. Genes are matched exactly, or else in any letter case.
+    key
+        Where the result is.
+    gene_symbols
+        Column of ``.var`` in which to look the genes up.
+
+    Returns
+    -------
+    One row a name. ``score`` is the correlation between the set's expression and being in its best node, and
+    ``margin`` its lead over any node elsewhere in the tree and over any other set on that node. ``node`` is missing
+    where the margin is not positive, the score is below 0.2, or the genes stand less than two standard errors above
+    random ones. ``n_genes`` were found. A column ``"score <node>"`` follows for every node.
+    """
+    result = store.read(adata, key)
+    if not isinstance(markers, Mapping) or not markers:
+        raise TypeError("`markers` must map names to genes, such as {'tumour': ['ERBB2', 'KRT19']}.")
+    if not (nodes := result.tree.nodes[1:]):
+        raise ValueError(f"{key!r} has one region. Choose a finer level with `hkc.tl.cut`.")
+    logged = read_logged(stored_source(adata, result), result)
+    symbols = pd.Index(symbols_of(adata, logged.names, gene_symbols)).astype(str)
+    sets = [
+        _columns(symbols, [genes] if isinstance(genes, str) else list(genes), name) for name, genes in markers.items()
+    ]
+    if not any(map(len, sets)):
+        raise ValueError(
+            f"No marker is among the genes, which are named as {list(symbols[:3])}. Name a column with `gene_symbols`."
+        )
+    rows = np.sort(np.random.default_rng(0).permutation(np.flatnonzero(result.leaves >= 0))[:_MAX_SPOTS])
+    scores, z = score_sets(logged.take(rows), sets, np.array([np.isin(result.leaves[rows], node) for node in nodes]))
+
+    titles = [f"split {result.tree.split_of[node]}" if len(node) > 1 else result.labels[node[0]] for node in nodes]
+    proposals = []
+    for number, best in enumerate(scores.argmax(axis=1)):
+        score, elsewhere = scores[number, best], [not set(node) & set(nodes[best]) for node in nodes]
+        margin = score - max(0, *scores[number, elsewhere], *np.delete(scores[:, best], number))
+        fits = margin > 0 and score >= MIN_SCORE and z[number, best] >= MIN_Z
+        proposals.append((titles[best] if fits else None, score, margin, len(sets[number])))
+    table = pd.DataFrame(proposals, pd.Index(list(markers), name="name"), ["node", "score", "margin", "n_genes"])
+    return table.join(pd.DataFrame(scores, table.index, titles).add_prefix("score "))
+
+
+def _columns(symbols: pd.Index, genes: list[str], name: str) -> Array:
+    lowered = symbols.str.lower()
+    found = [np.flatnonzero(symbols == gene if gene in symbols else lowered == str(gene).lower()) for gene in genes]
+    if missing := [gene for gene, columns in zip(genes, found, strict=True) if not len(columns)]:
+        logg.warning(f"the genes {missing} of {name!r} are not in the data")
+    return np.unique(np.concatenate([np.empty(0, int), *found]))
