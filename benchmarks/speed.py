@@ -4,6 +4,7 @@ import argparse
 import gzip
 import subprocess
 import sys
+import tempfile
 import time
 
 import anndata as ad
@@ -119,9 +120,9 @@ def pskc(args):
     return "Kernel map and psKC, 10⁴ points", ours, "ikpykit", peer
 
 
-def python(code, args):
+def python(code, args, **variables):
     return subprocess.check_output(
-        [sys.executable, "-c", code], env=harness.thread_environment(args.threads), cwd=harness.HERE
+        [sys.executable, "-c", code], env=harness.thread_environment(args.threads) | variables, cwd=harness.HERE
     )
 
 
@@ -148,6 +149,31 @@ def graph(args):
         "Squidpy's",
         timed(lambda: sq.gr.spatial_neighbors_knn(adata, n_jobs=args.threads)),
     )
+
+
+def calls(args):
+    """The first call after installing, and the tools that follow the main call."""
+    first = f"import anndata, hkc; hkc.tl.hkc(anndata.read_h5ad({str(harness.section_path('her2_H1'))!r}))"
+    with tempfile.TemporaryDirectory() as empty:
+        cold = timed(lambda: python(first, args, NUMBA_CACHE_DIR=empty))
+    rows = [
+        (
+            "The first call after installing, on H1",
+            cold,
+            "`import scanpy, squidpy`",
+            timed(lambda: python("import scanpy, squidpy", args)),
+        )
+    ]
+    adata = ad.read_h5ad(cells(10**6))
+    hkc.tl.hkc(adata[:60_000].copy())
+    main = timed(lambda: hkc.tl.hkc(adata))
+    for name, call in {
+        "`tl.cut`": lambda: hkc.tl.cut(adata, 12),
+        "`rank_splits`": lambda: hkc.tl.rank_splits(adata),
+    }.items():
+        rows.append((f"{name} on 10⁶ cells", timed(call), "the main call", main))
+    table = pd.DataFrame(rows, columns=["Work", "Seconds", "Against", "Its seconds"]).set_index("Work")
+    harness.publish("speed_calls", table.assign(Share=table["Seconds"] / table["Its seconds"]), digits=3)
 
 
 def parts(args):
@@ -187,7 +213,7 @@ def files(args):
 
 
 def main():
-    tables = {function.__name__: function for function in (scaling, sections, visium_hd, parts, files)}
+    tables = {function.__name__: function for function in (scaling, sections, visium_hd, calls, parts, files)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=tables, default=list(tables))
     parser.add_argument("--threads", type=int, default=2)

@@ -62,7 +62,7 @@ def test_a_her2st_folder(data):
         ("nope.h5ad", "does not exist"),
         ("cut.h5ad", "truncated"),
         ("text.txt", "--locations"),
-        (".", "not a Visium"),
+        (".", "cut.h5ad cannot be read"),
         ("stored.h5ad -k 0", "n_clusters"),
         ("stored.h5ad --layer nope", "layer='nope'"),
         ("stored.h5ad -o ./stored.h5ad", "--overwrite-input"),

@@ -60,7 +60,7 @@ def measure_patches(plane: Plane, labels: Array) -> pd.DataFrame:
                     label,
                     len(spots),
                     shape.area,
-                    shape.simplify(plane.diameter / 3).length,
+                    shape.simplify(plane.diameter * 0.8).length,
                     np.sqrt(high / low),
                     *xy.mean(axis=0),
                     touches,

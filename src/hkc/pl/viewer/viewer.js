@@ -166,8 +166,13 @@ async function mount(parent, data, model) {
   }
 
   level.oninput = () => change({ splits: first(Number(level.value)) });
-  name.onchange = () => change({ names: state.names.map((old, leaf) => (holds(chosen, leaf) ? name.value.trim() : old)) });
+  name.onchange = () => {
+    const typed = name.value.trim();
+    if (typed !== nameOf(chosen)) change({ names: state.names.map((old, leaf) => (holds(chosen, leaf) ? typed : old)) });
+  };
   search.onchange = () => showGene(search.value.trim());
+  // JupyterLab cancels the press of Enter, and with it the change.
+  name.onkeyup = search.onkeyup = (event) => event.key === "Enter" && event.target.onchange();
   undo.onclick = () => earlier.length && commit(earlier.pop());
   library.onchange = () => map.show(panels[library.selectedIndex]);
   opacity.oninput = () => ((map.opacity = Number(opacity.value)), map.redraw());
