@@ -11,6 +11,7 @@ from hkc import _checks as checks
 from hkc._checks import check_choice, check_integer, check_number
 from hkc.core.clustering.cores import CORE_FINDERS, PAIRWISE
 from hkc.core.clustering.tree import TREE_METHODS
+from hkc.core.kernels.fitted import SCALES
 from hkc.core.kernels.kinds import KERNELS, KernelKind
 
 if TYPE_CHECKING:
@@ -100,7 +101,8 @@ def resolve_options(request: Request, n: int) -> Options:
     if tau is not None and core_method != "pskc":
         raise ValueError(f"`tau` belongs to K-psKC, and core_method={core_method!r} ignores it. Drop one of them.")
 
-    psi = integer("psi", 2, kind.max_psi)
+    # The default's stored parameters list its scales, and can be passed back in.
+    psi = None if kind.scaled and np.array_equal(request.psi, SCALES) else integer("psi", 2, kind.max_psi)
     if psi is not None and psi > n:
         raise ValueError(f"Cannot draw psi={psi} centres from n_samples={n} spots. Lower `psi`.")
     t = integer("n_estimators", 1, checks.MAX_ESTIMATORS, kind.n_estimators)

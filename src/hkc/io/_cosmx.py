@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
     from hkc.io._bundles import Bundle
 
-_IDS = ("fov", "cell_id", "cell")
+_IDS = ("fov", "cellid", "cell")
 
 
 def read_cosmx(files: Bundle) -> AnnData:
@@ -35,10 +35,12 @@ def read_cosmx(files: Bundle) -> AnnData:
     )
 
     text = Table.open(counts_path)
-    n_ids = next((place for place, name in enumerate(text.header) if plain(name) not in _IDS), 0)
+    n_ids = next((place for place, name in enumerate(text.header) if plain(name).replace("_", "") not in _IDS), 0)
     fov, cell = (find_column(text.header[: max(n_ids, 2)], (name,), counts_path) for name in ("fov", "cell_ID"))
     counts = read_matrix(text, n_ids)
     ids = (row.split("\t") for row in counts.rows)
+    if (short := counts.rows.str.count("\t") != n_ids - 1).any():
+        raise ValueError(f"Row {short.argmax() + 1} of {counts_path} lacks its fov or cell_ID. Use the original file.")
     names = pd.Index(["_".join(parts[place].strip().removesuffix(".0") for place in (cell, fov)) for parts in ids])
     adata = from_table(counts._replace(rows=names), counts_path, table.index)
     # Cell 0 of each field holds the transcripts outside all cells.

@@ -78,11 +78,13 @@ def _chunks(path: Path) -> Iterator[pd.DataFrame]:
             text, dtype={gene: "category"}, keep_default_na=False, na_values=[""], chunksize=_ROWS, **layout
         ):
             chunk = chunk.rename(columns=names).dropna(how="all")
+            chunk = chunk[~chunk["gene"].isin(["Total", "TOTAL", "Sum"])]  # a spreadsheet's closing row
             values = chunk[numbers].apply(pd.to_numeric, errors="coerce")
             if (bad := ~((values >= 0) & (values % 1 == 0)).all(axis=1) | chunk["gene"].isna()).any():
                 raise ValueError(
-                    f"Near line {first + bad.idxmax()}, {path} has {chunk[bad].iloc[0].tolist()} where a gene and "
+                    f"Near line {first + bad.idxmax()}, {path} has {list(map(str, chunk[bad].iloc[0]))} where a "
+                    "gene and "
                     "three "
                     "whole numbers belong. It is truncated or edited: use the original file."
                 )
-            yield values.astype(np.int64).assign(gene=chunk["gene"])
+            yield values.astype(np.int64).assign(gene=chunk["gene"].cat.remove_unused_categories())

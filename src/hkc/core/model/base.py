@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from hkc.core.clustering.assign import Assigner, Labelled, assign
 from hkc.core.clustering.classify import Descent
+from hkc.core.kernels.fitted import SCALES
 from hkc.core.space.tiling import make_tiling
 
 if TYPE_CHECKING:
@@ -36,7 +37,8 @@ class Model:
     @property
     def params(self) -> dict[str, Any]:
         """The options as resolved."""
-        return {name: value for name, value in asdict(self.options).items() if value is not None}
+        resolved = asdict(self.options) | {"psi": self.options.psi or list(SCALES)}
+        return {name: value for name, value in resolved.items() if value is not None}
 
     @property
     def level(self) -> Level:
