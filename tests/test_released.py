@@ -53,6 +53,7 @@ def stored(request, tmp_path):
     if request.param == "h5ad":
         return ad.read_h5ad(DATA / "study_format_1.h5ad")
     shutil.unpack_archive(DATA / "study_format_1.zarr.zip", tmp_path / "study.zarr")
+    shutil.rmtree(tmp_path / "study.zarr" / "raw")  # says that there is none, in a way that anndata 0.11 cannot read
     return ad.read_zarr(tmp_path / "study.zarr")
 
 

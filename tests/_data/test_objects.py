@@ -143,7 +143,9 @@ def test_calls_that_overlap_leave_blas_as_it_was(tissue):
 def test_the_import_survives_with_no_place_for_numbas_cache():
     code = """
 from numba.core import caching
-caching.InTreeCacheLocator.from_function = caching.UserWideCacheLocator.from_function = lambda *_: None
+for name, locator in list(vars(caching).items()):
+    if name.endswith(("InTreeCacheLocator", "UserWideCacheLocator")):
+        locator.from_function = lambda *_: None
 import hkc, numba
 print(hkc.tl.hkc.__name__, "hkc-numba-" in numba.config.CACHE_DIR)"""
     environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}

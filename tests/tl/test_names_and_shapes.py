@@ -3,6 +3,7 @@
 import json
 
 import anndata as ad
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -88,6 +89,7 @@ def test_the_map_takes_groups_a_palette_a_crop_a_turn_and_outlines(ring):
     ax.figure.canvas.draw()
     ring.obsm["spatial"] = np.column_stack([ring.obsm["spatial"], np.arange(2500) % 2])
     assert [ax.get_title() for ax in hkc.pl.hkc_spatial(ring, ncols=1)] == ["z = 0", "z = 1"]
+    assert hkc.pl.hkc_spatial(ring, ax=(one := plt.subplots()[1])) is one
 
 
 def test_gene_sets_find_their_node_by_symbol(clustered):

@@ -62,8 +62,12 @@ def sections_of(
     image_key: str | None = None,
     library_id: str | Sequence[str] | None = None,
     most: int | None = None,
+    by_library: bool = False,
 ) -> list[Section]:
-    """Those in `library_id`, or else the first `most`. Images come if `image_key` is given."""
+    """Those in `library_id`, or else the first `most`. Images come if `image_key` is given.
+
+    With `by_library`, fields are not joined and planes are not parted.
+    """
     spatial_key = result.params.get("spatial_key", "spatial") if spatial_key is None else spatial_key
     library_key = result.params.get("library_key")
     if not len(labelled := np.flatnonzero(result.leaves >= 0)):
@@ -81,7 +85,11 @@ def sections_of(
         for name in (wanted := [str(name) for name in np.atleast_1d(library_id)]):
             check_choice("library_id", name, parts)
         chosen = {name: parts[name] for name in wanted}
-    elif len(parts) > MAX_SEPARATE and not is_stacked(xy, 0 * rows, pd.Series(places.libraries), np.arange(len(rows))):
+    elif (
+        not by_library
+        and len(parts) > MAX_SEPARATE
+        and not is_stacked(xy, 0 * rows, pd.Series(places.libraries), np.arange(len(rows)))
+    ):
         chosen = parts = {"": np.arange(len(rows))}
     else:
         chosen = dict(list(parts.items())[:most])
@@ -95,7 +103,7 @@ def sections_of(
     for name, own in chosen.items():
         drawn = image_key is not None and places.spatial_key in ("spatial", "X_spatial")
         image = image_of(adata, name, rows[own], str(image_key), alone=len(parts) == 1) if drawn else Image()
-        depths = np.unique(xy[own, 2]) if xy.shape[1] == 3 else ()
+        depths = np.unique(xy[own, 2]) if xy.shape[1] == 3 and not by_library else ()
         planes = (
             {f"{name} z = {z:g}".strip(): own[xy[own, 2] == z] for z in depths}
             if 1 < len(depths) <= MAX_PLANES

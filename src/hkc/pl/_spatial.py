@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -37,6 +38,15 @@ if TYPE_CHECKING:
 #: Above the first, dots are saved as pixels; above the second, they are smaller than pixels.
 _MAX_VECTOR_SPOTS, _MAX_DOTS = 6000, 60_000
 _PANEL_INCHES = 4.5
+
+
+class _Panels(list):
+    """Axes that also answer as the first does, for code that expects one for a section with several planes."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self[0], name)
 
 
 def hkc_spatial(
@@ -114,9 +124,17 @@ def hkc_spatial(
     result = store.read(adata, key)
     sides = None if split is None else result.tree.splits[check_integer("split", split, 1, len(result.tree.splits)) - 1]
     check_number("size", size, 0, np.inf)
-    sections = sections_of(
-        adata, result, spatial_key=spatial_key, image_key=img_res_key if img else None, library_id=library_id, most=36
+    find = partial(
+        sections_of,
+        adata,
+        result,
+        spatial_key=spatial_key,
+        image_key=img_res_key if img else None,
+        library_id=library_id,
     )
+    sections = find(most=36 if ax is None else None)
+    if ax is not None and np.size(np.array(ax, object)) != len(sections):
+        sections = find(by_library=True)
     n_columns = grid_shape(len(sections))[1] if ncols is None else min(check_integer("ncols", ncols, 1), len(sections))
     turn = Affine2D().rotate_deg(-check_number("rotation", rotation, -360, 360, closed=True))
     if crop_coord is not None and (np.shape(crop_coord) != (4,) or (np.diff(crop_coord)[::2] <= 0).any()):
@@ -163,7 +181,7 @@ def hkc_spatial(
         last = axes[-1] if ax is not None else axes[n_columns - 1]
         beside: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "ncols": -(-len(shown) // 14)}
         last.legend(dots, map(literal, shown), frameon=False, handletextpad=0.1, columnspacing=0.6, **beside)
-    return finish(axes[0] if len(axes) == 1 else axes, axes[0], "hkc_spatial", show, save)
+    return finish(axes[0] if len(axes) == 1 else _Panels(axes), axes[0], "hkc_spatial", show, save)
 
 
 def _panels(sections: list[Section], n_columns: int) -> list[Axes]:
