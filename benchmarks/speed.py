@@ -156,6 +156,7 @@ def calls(args):
     first = f"import anndata, hkc; hkc.tl.hkc(anndata.read_h5ad({str(harness.section_path('her2_H1'))!r}))"
     with tempfile.TemporaryDirectory() as empty:
         cold = timed(lambda: python(first, args, NUMBA_CACHE_DIR=empty))
+    python("import scanpy, squidpy", args)  # the first import fills caches of its own
     rows = [
         (
             "The first call after installing, on H1",
