@@ -12,7 +12,7 @@ from hkc._data.expression import expression_of
 from hkc._data.positions import coordinates
 from hkc._data.settings import scanpy_threads
 from hkc._data.slots import check_anndata, outside_tissue, write_slot
-from hkc.core.expression.matrix import row_totals
+from hkc.core.expression.rows import row_totals
 from hkc.core.expression.spark import check_spark_size, spark_pvalues
 from hkc.core.expression.sparkx import adjusted
 from hkc.core.expression.values import read_counts

@@ -5,8 +5,8 @@ from scipy import sparse
 from sklearn.decomposition import PCA
 
 from hkc.core.expression.genes import spatial_signal
-from hkc.core.expression.matrix import column_moments
 from hkc.core.expression.pca import Centred, principal_axes
+from hkc.core.expression.rows import column_moments
 from hkc.core.space.neighbours import build_graph
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*spatial_neighbors")
@@ -22,7 +22,7 @@ def test_components_agree_with_scikit_learn():
     rng = np.random.default_rng(0)
     values = sparse.csr_matrix(rng.poisson(rng.gamma(1, 1, (400, 5)) @ rng.gamma(0.3, 1, (5, 150))).astype(np.float32))
     mean, variance = column_moments(values)
-    loadings, spreads = principal_axes(Centred.of(values, mean), np.sqrt(variance), 5, rng)
+    loadings, spreads = principal_axes(Centred(values, mean), np.sqrt(variance), 5, rng)
     expected = PCA(5, svd_solver="full").fit_transform((values.toarray() - mean) / np.sqrt(variance))
     np.testing.assert_allclose(np.abs((values.toarray() - mean) @ loadings), np.abs(expected), atol=0.05)
     np.testing.assert_allclose(spreads, expected.std(axis=0), rtol=1e-4)

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hkc.core.clustering import _loops
 from hkc.core.clustering.assign import Labelled, collect, restore_empty
-from hkc.core.compute.parallel import blocks
+from hkc.core.compute.parallel import blocks, thread_map
 from hkc.core.kernels.features import set_sizes
 from hkc.core.kernels.fitted import fitted_levels
 from hkc.core.kernels.mixture import SHRINKAGE
+from hkc.core.kernels.scores import probabilities
 from hkc.core.space.graph import Graph, group_sums
 from hkc.core.space.wl import smooth, wl_levels
 
@@ -30,6 +30,7 @@ BEFORE, AFTER = 3, 2
 FLOOR = 1e-3
 #: Keeps a cell of an odd type in the leaf of its neighbourhood.
 OWN_FLOOR = 0.003
+_ROWS_PER_BLOCK = 2000
 
 
 def _smoothing(n_hops: int) -> int:
@@ -82,23 +83,32 @@ class Classifier:
     def scores(self, levels: dict[int, Array], graph: Graph) -> Array:
         """One row for each node of `graph`, and one column a leaf."""
 
+        belief, parts = (
+            np.empty((len(graph), len(self.pooled[0].bias)), np.float32),
+            blocks(len(graph), _ROWS_PER_BLOCK),
+        )
+
         def vote(rules: list[_Discriminant], rows: slice) -> Array:
-            out = np.zeros((rows.stop - rows.start, len(rules[0].bias)), np.float32)
+            """As (leaf, spot): spots take the place of partitions, so that they fill the vectors."""
+            out = np.zeros(belief[rows].T.shape, np.float32)
             for rule in rules:
-                _loops.add_softmax(levels[rule.level][rows, rule.view] @ rule.weights, rule.bias, out)
+                products = rule.weights.T @ levels[rule.level][rows, rule.view].T
+                out += probabilities(products[None], np.broadcast_to(rule.bias[:, None], out.shape))[0]
             return out
 
-        parts = blocks(len(graph), 2048)
-        belief = smooth(
-            np.vstack([vote(self.pooled, rows) for rows in parts]), graph, min(self.n_hops, BEFORE), overwrite=True
-        )
+        def pool(rows: slice) -> None:
+            belief[rows] = vote(self.pooled, rows).T
+
+        def sharpen(rows: slice) -> None:
+            sharp = vote(self.own, rows) + np.float32(OWN_FLOOR * len(self.own))
+            sharp *= (belief[rows].T + np.float32(FLOOR * len(self.pooled))) ** 2
+            belief[rows] = (sharp / sharp.sum(axis=0)).T
+
+        thread_map(pool, parts)
+        belief = smooth(belief, graph, min(self.n_hops, BEFORE), overwrite=True)
         if not self.own:
             return belief
-        for rows in parts:
-            sharp = (belief[rows] + np.float32(FLOOR * len(self.pooled))) ** 2 * (
-                vote(self.own, rows) + np.float32(OWN_FLOOR * len(self.own))
-            )
-            belief[rows] = sharp / (sharp @ np.ones((sharp.shape[1], 1), np.float32))
+        thread_map(sharpen, parts)
         return smooth(belief, graph, AFTER, overwrite=True)
 
 

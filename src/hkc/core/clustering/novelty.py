@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from hkc.core.compute.parallel import thread_map
-from hkc.core.expression.genes import neighbour_products
+from hkc.core.expression.rows import neighbour_products
 from hkc.core.space.tiles import Tile, cut_tiles
 from hkc.core.space.wl import smooth
 
@@ -35,7 +35,7 @@ class Limits:
     @classmethod
     def learn(cls, sample: Sample, project: Projector, labels: Array, k: int) -> Limits:
         """Measure the reference, whose spots have `labels`."""
-        values, labels = project.unreduced(sample.matrix.copy()), labels[sample.spots]
+        values, labels = project.unreduced(sample.matrix), labels[sample.spots]
         members = [labels == leaf if (labels == leaf).any() else labels >= 0 for leaf in range(k)]
         centres = np.vstack([np.asarray(values[rows].mean(axis=0)) for rows in members])
         departures = _departures(values, sample.layout.graph, centres, labels)

@@ -10,7 +10,6 @@ import numpy as np
 from hkc.core.compute.arrays import take_rows
 from hkc.core.compute.parallel import blocks, thread_map
 from hkc.core.kernels.features import set_sizes
-from hkc.core.space import _loops
 from hkc.core.space.tiles import Tile
 from hkc.core.space.wl import smooth, wl_levels
 
@@ -94,9 +93,7 @@ def find_missed(tiling: Tiling, graph: Graph, scaler: Scaler, drawn: Array, rng:
         owner[new < distances] = number
         distances = np.minimum(distances, new)
     # The random nodes are further seeds, for a patch that runs out of neighbours.
-    order = _loops.grow_blobs(
-        graph.indptr, graph.indices, np.r_[seeds, drawn].astype(np.int32), ODD_PATCH_SIZE, len(seeds) * ODD_PATCH_SIZE
-    )
+    order = graph.blobs(np.r_[seeds, drawn], ODD_PATCH_SIZE, len(seeds) * ODD_PATCH_SIZE)
     weights = np.repeat(np.maximum(set_sizes(owner, len(seeds)) * _SURVEY_STRIDE / ODD_PATCH_SIZE, 1), ODD_PATCH_SIZE)
     fresh = ~np.isin(order, drawn)
     return Extra(order[fresh], weights[fresh].clip(max=len(graph) / SAMPLE_SIZE))

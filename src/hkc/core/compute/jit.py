@@ -1,4 +1,8 @@
-"""How hot loops are compiled: cached on disk, and free of the GIL."""
+"""How hot loops are compiled: cached on disk, and free of the GIL.
+
+Compiling is most of a first call. So the loops of the main call fill arrays that they are given,
+and call neither NumPy's functions nor `min` and `max`, each of which numba would compile too.
+"""
 
 from __future__ import annotations
 
@@ -23,6 +27,6 @@ def _ensure_cache() -> None:
 _ensure_cache()
 #: Lets sums be reordered and fused, but keeps infinities meaningful.
 FAST = {"reassoc", "contract", "nsz", "arcp", "nnan"}
-compiled = numba.njit(cache=True, nogil=True, fastmath=FAST, error_model="numpy")
+compiled = numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, fastmath=FAST, error_model="numpy")
 #: For sums that must keep their order.
-exact = numba.njit(cache=True, nogil=True)
+exact = numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True)

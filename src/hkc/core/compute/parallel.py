@@ -25,6 +25,9 @@ T = TypeVar("T")
 
 # Pool threads see the defaults, so work nested in a piece is serial.
 _n_threads = ContextVar("n_threads", default=1)
+_pool: ContextVar[ThreadPoolExecutor] = ContextVar("pool")
+#: Less work than this, in values that are read, is done before another thread has woken.
+_WORTH_A_THREAD = 400_000
 
 
 class _OneBlasThread:
@@ -55,11 +58,15 @@ def threads(n_jobs: int | None) -> Iterator[None]:
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise ValueError(f"`n_jobs` must be a positive integer, or -1 for all cores, got {n_jobs!r}.")
     count = _n_threads.set(n_threads() if n_jobs is None else effective_n_jobs(int(n_jobs)))
-    try:
-        with _one_blas_thread:
+    pool = _pool.set(ThreadPoolExecutor(n_threads()))  # starts its threads when work comes
+    with _one_blas_thread:
+        try:
             yield
-    finally:
-        _n_threads.reset(count)
+        finally:
+            executor = _pool.get()
+            _pool.reset(pool)
+            _n_threads.reset(count)
+            executor.shutdown(cancel_futures=True)
 
 
 def n_threads() -> int:
@@ -69,13 +76,13 @@ def n_threads() -> int:
 
 def thread_map(function: Callable[[Any], T], items: Sequence[Any], label: str | None = None) -> list[T]:
     """Apply `function` to each item, in order. Ctrl-C drops the items that have not begun."""
-    if n_threads() == 1 or len(items) < 2:
-        return list(track(map(function, items), len(items), label))
-    pool = ThreadPoolExecutor(n_threads())
-    try:
-        return list(track(pool.map(function, items), len(items), label))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    apply = map if n_threads() == 1 or len(items) < 2 else _pool.get().map
+    return list(track(apply(function, items), len(items), label))
+
+
+def share_rows(function: Callable[[slice], object], n: int, work: int) -> None:
+    """Call `function` on slices of `n` rows, if what it writes for a row does not depend on their borders."""
+    thread_map(function, blocks(n, -(-n // max(1, min(n_threads(), work // _WORTH_A_THREAD)))))
 
 
 def blocks(n: int, size: int) -> list[slice]:

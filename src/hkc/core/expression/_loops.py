@@ -1,65 +1,128 @@
-"""Hot loops over the rows of an expression matrix in CSR form."""
+"""Hot loops over rows of an expression matrix, in the CSR form that `rows.Rows` gives it."""
 
 import numpy as np
 
 from hkc._types import Array
 from hkc.core.compute.jit import compiled
+from hkc.core.compute.lanes import LANES, add, add_product, full, load, store
+
+#: The products take dense matrices with a multiple of this many columns.
+COLUMNS = 2 * LANES
 
 
 @compiled
-def multiply(indptr: Array, indices: Array, data: Array, dense: Array) -> Array:
-    """A sparse matrix times a dense one."""
-    out = np.zeros((len(indptr) - 1, dense.shape[1]), np.float32)
+def multiply(indptr: Array, indices: Array, data: Array, dense: Array, out: Array) -> None:
+    """Write the rows times `dense`."""
+    width, one = dense.shape[1], np.uint64(1)
     for i in range(len(out)):
-        start, stop = indptr[i], indptr[i + 1]
-        # Four entries a pass write the row a quarter as often.
-        while start + 4 <= stop:
-            a, b, d, e = indices[start], indices[start + 1], indices[start + 2], indices[start + 3]
-            x, y, z, w = data[start], data[start + 1], data[start + 2], data[start + 3]
-            for c in range(out.shape[1]):
-                out[i, c] += x * dense[a, c] + y * dense[b, c] + z * dense[d, c] + w * dense[e, c]
-            start += 4
-        for entry in range(start, stop):
-            a, x = indices[entry], data[entry]
-            for c in range(out.shape[1]):
-                out[i, c] += x * dense[a, c]
-    return out
+        for column in range(0, width, COLUMNS):
+            # Two entries a pass, whose sums do not wait for each other.
+            a = b = c = d = full(0)
+            entry, stop = indptr[i], indptr[i + 1]
+            while entry + one < stop:
+                u, v = indices[entry] * width + column, indices[entry + one] * width + column
+                x, y = data[entry], data[entry + one]
+                a, b = add_product(a, x, load(dense, u)), add_product(b, x, load(dense, u + LANES))
+                c, d = add_product(c, y, load(dense, v)), add_product(d, y, load(dense, v + LANES))
+                entry += one + one
+            if entry < stop:
+                u, x = indices[entry] * width + column, data[entry]
+                a, b = add_product(a, x, load(dense, u)), add_product(b, x, load(dense, u + LANES))
+            store(out, i * width + column, add(a, c))
+            store(out, i * width + column + LANES, add(b, d))
 
 
 @compiled
-def column_sums(indices: Array, data: Array, n_genes: int) -> Array:
-    """For each column, the sum of its values and of their squares."""
-    sums = np.zeros((n_genes, 2))
-    for entry in range(len(data)):
-        value = np.float64(data[entry])
-        sums[indices[entry], 0] += value
-        sums[indices[entry], 1] += value * value
-    return sums
+def add_transposed(indptr: Array, indices: Array, data: Array, dense: Array, out: Array) -> None:
+    """Add the transposed rows times `dense` to `out`."""
+    width = dense.shape[1]
+    for i in range(len(dense)):
+        for column in range(0, width, COLUMNS):
+            a, b = load(dense, i * width + column), load(dense, i * width + column + LANES)
+            for entry in range(indptr[i], indptr[i + 1]):
+                u, x = indices[entry] * width + column, data[entry]
+                store(out, u, add_product(load(out, u), x, a))
+                store(out, u + LANES, add_product(load(out, u + LANES), x, b))
+
+
+@compiled
+def add_columns(indptr: Array, indices: Array, data: Array, weights: Array, sums: Array) -> None:
+    """For each column, add up its entries, its values, their squares, and the values times their rows' `weights`."""
+    for i in range(len(weights)):
+        weight = weights[i]
+        for entry in range(indptr[i], indptr[i + 1]):
+            gene, value = indices[entry], np.float64(data[entry])
+            sums[gene, 0] += 1
+            sums[gene, 1] += value
+            sums[gene, 2] += value * value
+            sums[gene, 3] += value * weight
+
+
+@compiled
+def sum_rows(indptr: Array, indices: Array, data: Array, weights: Array, out: Array) -> None:
+    """Write each row's sum of values times their columns' `weights`."""
+    for i in range(len(out)):
+        total = 0.0
+        for entry in range(indptr[i], indptr[i + 1]):
+            total += data[entry] * weights[indices[entry]]
+        out[i] = total
+
+
+@compiled
+def scale(indptr: Array, indices: Array, data: Array, factors: Array, ceiling: Array, out: Array) -> None:
+    """Write each value times its row's factor, up to its column's ceiling."""
+    for i in range(len(factors)):
+        factor = factors[i]
+        for entry in range(indptr[i], indptr[i + 1]):
+            value, most = data[entry] * factor, ceiling[indices[entry]]
+            out[entry] = most if value > most else value
+
+
+@compiled
+def select(
+    indptr: Array, indices: Array, data: Array, position: Array, ends: Array, new_indices: Array, new_data: Array
+) -> None:
+    """Write the entries whose column has a `position` of 0 or more, and where each row ends."""
+    count = np.uint64(0)
+    for i in range(len(ends)):
+        for entry in range(indptr[i], indptr[i + 1]):
+            column = position[indices[entry]]
+            new_indices[count], new_data[count] = column, data[entry]
+            count += np.uint64(column >= 0)
+        ends[i] = count
 
 
 @compiled
 def lagged_products(
-    values: tuple[Array, Array, Array], graph: tuple[Array, Array, Array], n_genes: int
-) -> tuple[Array, Array]:
-    """Sums of ``y[v, g] * w(v, u) * y[u, g]`` over the edges, by gene ``g`` and by spot ``v``."""
-    indptr, indices, data = values
-    edges, neighbours, weights = graph
-    by_gene, by_spot = np.zeros(n_genes), np.zeros(len(indptr) - 1)
-    own = np.zeros(n_genes)
-    for v in range(len(by_spot)):
+    indptr: Array,
+    indices: Array,
+    data: Array,
+    edges: Array,
+    neighbours: Array,
+    weights: Array,
+    start: int,
+    own: Array,
+    by_gene: Array,
+    by_spot: Array,
+) -> None:
+    """Sum ``y[v, g] * w(v, u) * y[u, g]`` over the edges, by gene ``g`` and by spot ``v``, for spots from `start` on.
+
+    `own` is a row of zeros, and is left so.
+    """
+    for v in range(start, start + len(by_spot)):
         for entry in range(indptr[v], indptr[v + 1]):
             own[indices[entry]] = data[entry]
         total = 0.0
         for edge in range(edges[v], edges[v + 1]):
             u, weight = neighbours[edge], weights[edge]
             for entry in range(indptr[u], indptr[u + 1]):
-                term = own[indices[entry]] * weight * data[entry]
-                by_gene[indices[entry]] += term
+                gene = indices[entry]
+                term = own[gene] * weight * data[entry]
+                by_gene[gene] += term
                 total += term
-        by_spot[v] = total
+        by_spot[v - start] = total
         for entry in range(indptr[v], indptr[v + 1]):
             own[indices[entry]] = 0
-    return by_gene, by_spot
 
 
 @compiled

@@ -12,7 +12,7 @@ from hkc._checks import MAX_PCS
 from hkc.core.compute.arrays import is_lazy
 from hkc.core.compute.progress import note
 from hkc.core.expression.panels import genes_left_empty, genes_with_gaps
-from hkc.core.expression.projection import Columns, GeneMasks, Projector, Sample, fit_projection
+from hkc.core.expression.projection import Columns, Fitted, GeneMasks, Projector, Sample, fit_projection
 from hkc.core.expression.unclip import unclipped
 from hkc.core.space.graph import Points
 
@@ -77,10 +77,9 @@ def draw_sample(source: Expression, layout: Layout, recipe: Recipe, rng: np.rand
     return Sample(spots, source.take(spots), source.scaling, layout.of(spots))
 
 
-def learn_projector(source: Source, sample: Sample, recipe: Recipe, rng: np.random.Generator) -> Projector:
-    """The way from a block of `source` to its attributes."""
-    if source.ready is None:
-        return fit_projection(sample, source.masks, recipe, rng)
+def ready_columns(source: Source, sample: Sample, recipe: Recipe) -> Columns:
+    """The way from a block of `source`, whose attributes are ready, to those that are used."""
+    assert source.ready is not None
     n = int(min(recipe.n_pcs or source.ready, sample.matrix.shape[1]))
     if n > 5 * MAX_PCS:
         raise ValueError(
@@ -94,6 +93,17 @@ def learn_projector(source: Source, sample: Sample, recipe: Recipe, rng: np.rand
 def project_all(source: Expression, project: Projector) -> Any:
     """The attributes of all spots of `source`."""
     return source.map(project, project(source.take(np.arange(1))).shape[1])
+
+
+def _project_rest(source: Expression, sample: Sample, fitted: Fitted) -> Any:
+    """The same, without reading the sample again where it is most of the spots."""
+    if is_lazy(source.matrix) or 2 * len(sample.spots) < len(source):
+        return project_all(source, fitted.project)
+    out, rest = np.empty((len(source), fitted.attributes.shape[1]), np.float32), np.ones(len(source), bool)
+    out[sample.spots], rest[sample.spots] = fitted.attributes, False
+    if rest.any():
+        out[rest] = project_all(replace(source, rows=source.rows[rest]), fitted.project)
+    return out
 
 
 class Sampled(NamedTuple):
@@ -128,7 +138,12 @@ def make_attributes(source: Source, layout: Layout, recipe: Recipe, seed: int) -
     """Do what the user has not done yet."""
     rng = np.random.default_rng([seed, 1])
     source, sample = open_source(source, layout, recipe, rng)
-    project = learn_projector(source, sample, recipe, rng)
+    project: Projector
+    if source.ready is None:
+        fitted = fit_projection(sample, source.masks, recipe, rng)
+        project, values = fitted.project, _project_rest(source.expression, sample, fitted)
+    else:
+        values = project_all(source.expression, project := ready_columns(source, sample, recipe))
     tuned = (source.ready is None) * len(sample.spots) / len(layout.graph)
-    points = Points(project_all(source.expression, project), layout.graph, project.views, tuned)
+    points = Points(values, layout.graph, project.views, tuned)
     return Attributes(points, project.genes, source.expression.ignored, project.recipe)

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 import numpy as np
 
 from hkc.core.compute.progress import note
-from hkc.core.expression.matrix import column_moments
-from hkc.core.expression.pca import Centred, principal_axes, times
+from hkc.core.expression.pca import Centred, principal_axes
 from hkc.core.expression.residuals import Residuals
+from hkc.core.expression.rows import column_moments, times
 from hkc.core.space.autocorrelation import choose_hops
 from hkc.core.space.wl import smooth
 
@@ -47,7 +47,7 @@ class _OfResiduals:
 
     def __call__(self, chosen: Chosen, values: Matrix) -> Array:
         weighted = self.residuals.weigh(*chosen)
-        return Centred(weighted.values, None, self.residuals.mean, weighted.rows).times(self.loadings)
+        return Centred(weighted.values, self.residuals.mean, weighted.rows).times(self.loadings)
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,8 @@ class Views(NamedTuple):
 
     blocks: list[View]
     columns: list[list[int]]
+    #: Of the spots that they were learnt on.
+    attributes: Array
 
 
 def fit_views(
@@ -74,7 +76,7 @@ def fit_views(
     pooled = wanted.pooling and graph.has_edges
     pool: Callable[[Array], Array] = partial(smooth, graph=graph, steps=wanted.pooling) if pooled else np.asarray
     mean, variance = column_moments(values)
-    centred = Centred.of(values, mean)
+    centred = Centred(values, mean)
 
     def loadings_of(matrix: Centred, scale: Array, rng: np.random.Generator) -> Array:
         loadings, spreads = principal_axes(matrix, scale, n_pcs, rng, pool)
@@ -85,26 +87,27 @@ def fit_views(
         return _OfValues(loadings, (mean @ loadings).astype(np.float32))
 
     first = of_values(np.ones(len(mean)), first_rng)
-    width = first.loadings.shape[1]
+    width, scores = first.loadings.shape[1], first(chosen, values)
     note(f"computed {width} principal components")
     if not wanted.second_view:
-        return Views([first], [list(range(width))])
+        return Views([first], [list(range(width))], scores)
 
     # Where spots are pooled, the slightest drift in capture would show. Where they stand alone,
     # their depth tells fat and stroma from dense tissue.
     counts = normaliser.values.linear and normaliser.noise_model is None
     second: _OfValues | _OfResiduals
-    if robust := counts and choose_hops([first(chosen, values)], graph) != 1:
+    if robust := counts and choose_hops([scores], graph) != 1:
         residuals = Residuals.fit(*chosen, normaliser.target)
         weighted = residuals.weigh(*chosen)
         second = _OfResiduals(
             residuals,
-            loadings_of(Centred.of(weighted.values, residuals.mean, weighted.rows), residuals.spread, second_rng),
+            loadings_of(Centred(weighted.values, residuals.mean, weighted.rows), residuals.spread, second_rng),
         )
     else:
         second = of_values(np.sqrt(np.where(variance > 0, variance, 1)), second_rng)
     depth, end = np.log1p(chosen.totals), width + second.loadings.shape[1]
     columns = [list(range(width)), list(range(width, end))]
-    if robust or depth.std() < 1e-6:
-        return Views([first, second], columns)
-    return Views([first, second, _Depth(depth.mean(), depth.std())], [[end, *view] for view in columns])
+    rest: list[View] = [second]
+    if not robust and depth.std() >= 1e-6:
+        rest, columns = [second, _Depth(depth.mean(), depth.std())], [[end, *view] for view in columns]
+    return Views([first, *rest], columns, np.hstack([scores, *(view(chosen, values) for view in rest)]))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from hkc.core.expression.matrix import column_moments
+from hkc.core.expression.rows import column_moments
 
 if TYPE_CHECKING:
     from collections.abc import Sequence

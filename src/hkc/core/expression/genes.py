@@ -6,9 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from hkc.core.expression._loops import lagged_products
-from hkc.core.expression.matrix import column_moments, row_totals
 from hkc.core.expression.normaliser import Chosen
+from hkc.core.expression.rows import column_moments, column_sums, neighbour_products, row_totals, select_columns
 from hkc.core.expression.spark import MAX_SPARK_SPOTS, spark_pvalues
 from hkc.core.expression.sparkx import adjusted, sparkx_pvalues
 from hkc.core.expression.values import require_counts
@@ -24,19 +23,6 @@ if TYPE_CHECKING:
     from hkc.core.space.layout import Layout
 
 
-class Products(NamedTuple):
-    """Sums over the spots for each gene, and over the genes for each spot."""
-
-    by_gene: Array
-    by_spot: Array
-
-
-def neighbour_products(values: sparse.csr_matrix, mean_operator: sparse.csr_matrix) -> Products:
-    """Each value times the mean of its neighbours' values, summed by gene and by spot."""
-    rows, edges = ((m.indptr.astype(np.int64), m.indices.astype(np.int32), m.data) for m in (values, mean_operator))
-    return Products(*lagged_products(rows, edges, values.shape[1]))
-
-
 class Signal(NamedTuple):
     """Moran's I of each gene, and whether all together are smoother than on shuffled positions."""
 
@@ -47,11 +33,11 @@ class Signal(NamedTuple):
 def spatial_signal(values: sparse.csr_matrix, graph: Graph) -> Signal:
     """Each spot's weights sum to 1, and a constant gene has an I of 0."""
     weights = graph.mean_operator()
-    (mean, variance), products = column_moments(values), neighbour_products(values, weights)
     given, received = np.asarray(weights.sum(axis=1)).ravel(), np.asarray(weights.sum(axis=0)).ravel()
-    total = given.sum(dtype=np.float64)
-    covariance = products.by_gene - mean * (values.T @ (given + received)) + mean**2 * total
-    along = values @ mean.astype(np.float32)
+    sums, products = column_sums(values, given + received), neighbour_products(values, weights)
+    (mean, variance), total = sums.moments, given.sum(dtype=np.float64)
+    covariance = products.by_gene - mean * sums.weighted + mean**2 * total
+    along = row_totals(values, mean)
     centred = products.by_spot - weights @ along + given * (mean @ mean - along)
     # Each edge is in the sum twice.
     spatial = bool(centred.mean() * np.sqrt(len(centred) / 2) > 4 * centred.std())
@@ -82,7 +68,7 @@ def choose_genes(
     """At most `n` of the genes of `logged`, judged on the decoded `sample`."""
     candidates = logged.genes
     if method in ("moran", "variance"):
-        values = logged(Chosen(logged.columns(sample), totals))
+        values = logged(Chosen(select_columns(sample, candidates), totals))
         signal = spatial_signal(values, layout.graph) if layout.graph.has_edges else Signal(np.empty(0), False)
         # The smoothest of many flat genes would look like tissue.
         scores = signal.morans_i if method == "moran" and signal.spatial else column_moments(values).variance

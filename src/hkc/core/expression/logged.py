@@ -9,7 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from hkc.core.compute.parallel import blocks
-from hkc.core.expression.matrix import Expression, row_totals
+from hkc.core.expression.matrix import Expression
+from hkc.core.expression.rows import row_totals
 from hkc.core.expression.values import Values, judge_values, normalise, typical_total
 
 if TYPE_CHECKING:

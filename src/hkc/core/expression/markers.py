@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, stats
 
-from hkc.core.expression.matrix import column_moments
+from hkc.core.expression.rows import column_moments
 
 if TYPE_CHECKING:
     from hkc._types import Array

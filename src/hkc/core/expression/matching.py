@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hkc.core.compute.progress import note
-from hkc.core.expression.attributes import Source, learn_projector
+from hkc.core.expression.attributes import Source, ready_columns
 from hkc.core.expression.projection import GeneMasks, Projector, Sample, fit_projection
 from hkc.core.expression.values import judge_values
 
@@ -44,7 +44,7 @@ def shared_projectors(old: Side, new: Side, recipe: Recipe, rng: np.random.Gener
                 f"The reference was clustered on {width} columns of `{old.source.expression.place}`, "
                 "so the query needs the same."
             )
-        return Projectors(columns := learn_projector(old.source, old.sample, recipe, rng), columns)
+        return Projectors(columns := ready_columns(old.source, old.sample, recipe), columns)
 
     # A repeated name could be either gene, so it matches neither.
     ours, theirs = (pd.Series(range(len(side.source.names)), side.source.names) for side in (old, new))
@@ -59,7 +59,7 @@ def shared_projectors(old: Side, new: Side, recipe: Recipe, rng: np.random.Gener
             f"reference {list(ours.index[:3])}. Give both the same kind of `var_names`."
         )
     note(f"matched {n} genes by name")
-    project = fit_projection(old.sample, GeneMasks(shared & masks.allowed, shared & masks.counted), recipe, rng)
+    project = fit_projection(old.sample, GeneMasks(shared & masks.allowed, shared & masks.counted), recipe, rng).project
     normaliser, values = project.normaliser, judge_values(new.sample.matrix, new.sample.scaling, recipe.normalization)
     if values.linear != normaliser.values.linear:
         raise ValueError(

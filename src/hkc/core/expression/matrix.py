@@ -11,7 +11,6 @@ from scipy import sparse
 
 from hkc.core.compute.arrays import is_lazy
 from hkc.core.compute.parallel import blocks, thread_map
-from hkc.core.expression._loops import column_sums
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -21,13 +20,14 @@ if TYPE_CHECKING:
 _VALUES_PER_BLOCK = 2_000_000
 
 
-def tidy(block: Matrix) -> sparse.csr_matrix:
-    """A copy with sorted indices, and neither duplicates nor stored zeros."""
+def tidy(block: Matrix, *, copy: bool = True) -> sparse.csr_matrix:
+    """The block with sorted indices, and neither duplicates nor stored zeros."""
     if not sparse.issparse(block):
         return sparse.csr_matrix(np.asarray(block, np.float32))
-    block = sparse.csr_matrix(block.astype(np.float32, copy=True))
+    block = sparse.csr_matrix(block.astype(np.float32, copy=copy))
     block.sum_duplicates()
-    block.eliminate_zeros()
+    if not block.data.all():
+        block.eliminate_zeros()
     return block
 
 
@@ -56,13 +56,6 @@ class Scaling(NamedTuple):
 
     mean: Array
     std: Array
-
-
-class ColumnMoments(NamedTuple):
-    """The mean and the variance of each column."""
-
-    mean: Array
-    variance: Array
 
 
 @dataclass(frozen=True)
@@ -97,7 +90,7 @@ class Expression:
 
             return tidy(fetch_rows(self.matrix, rows, _sliceable, _stack))
         if sparse.issparse(self.matrix):
-            return tidy(self.matrix[rows])
+            return tidy(self.matrix[rows], copy=False)
         order = np.argsort(rows)
         return _stack([self._read(part) for part in self._parts(rows[order])])[np.argsort(order)]
 
@@ -132,18 +125,3 @@ class Expression:
 def _map_chunk(function: Callable[..., Array], place: str, ignored: Array | None, chunk: Matrix, rows: Array) -> Array:
     chunk = _sliceable(chunk)
     return np.vstack([function(_checked(tidy(chunk[rows[part]]), place, ignored)) for part in blocks(len(rows), 8192)])
-
-
-def row_totals(matrix: sparse.csr_matrix) -> Array:
-    """The sum of each row."""
-    return matrix @ np.ones(matrix.shape[1])
-
-
-def column_moments(matrix: Matrix) -> ColumnMoments:
-    """The mean and the variance of each column."""
-    if not sparse.issparse(matrix):
-        return ColumnMoments(matrix.mean(axis=0, dtype=np.float64), matrix.var(axis=0, dtype=np.float64))
-    n, width = matrix.shape
-    mean, square = column_sums(matrix.indices, matrix.data, width).T / n
-    variance = square - mean**2
-    return ColumnMoments(mean, np.where(variance > 1e-10 * mean**2, variance, 0))

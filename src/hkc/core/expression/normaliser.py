@@ -6,11 +6,13 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
+from hkc.core.expression.rows import row_totals, scaled, select_columns
 from hkc.core.expression.values import Values, normalise
 
 if TYPE_CHECKING:
+    from scipy import sparse
+
     from hkc._types import Array, Matrix
     from hkc.core.expression.sctransform import NoiseModel
 
@@ -35,24 +37,18 @@ class Normaliser:
     noise_model: NoiseModel | None = None
 
     def choose(self, block: sparse.csr_matrix) -> Chosen:
-        """Decode a block, which may be altered, and keep the chosen genes."""
+        """Decode a block, and keep the chosen genes."""
         block = self.values.decode(block)
-        return Chosen(self.columns(block), block @ self.counted if self.values.linear else np.zeros(block.shape[0]))
-
-    def columns(self, block: sparse.csr_matrix) -> sparse.csr_matrix:
-        """The chosen genes of a block."""
-        return block if np.array_equal(self.genes, np.arange(block.shape[1])) else block[:, self.genes]
+        totals = row_totals(block, self.counted) if self.values.linear else np.zeros(block.shape[0])
+        return Chosen(select_columns(block, self.genes), totals)
 
     def __call__(self, chosen: Chosen) -> Matrix:
         """The normalised values."""
         counts = chosen.counts
         if self.noise_model is not None:
             return self.noise_model.residuals(counts.toarray(), chosen.totals)
-        block = sparse.csr_matrix((counts.data.copy(), counts.indices, counts.indptr), counts.shape)
-        return self.capped(normalise(block, chosen.totals, self.target) if self.values.linear else block)
+        return self.capped(normalise(counts, chosen.totals, self.target) if self.values.linear else counts)
 
     def capped(self, block: sparse.csr_matrix) -> sparse.csr_matrix:
-        """Limit each gene to its ceiling, in place."""
-        if self.ceiling is not None:
-            np.minimum(block.data, self.ceiling[block.indices], out=block.data)
-        return block
+        """Limit each gene to its ceiling."""
+        return block if self.ceiling is None else scaled(block, ceiling=self.ceiling)

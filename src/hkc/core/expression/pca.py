@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
-from hkc.core.expression._loops import multiply
+from hkc.core.expression._loops import COLUMNS
+from hkc.core.expression.rows import times, transposed_times
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -16,7 +17,6 @@ if TYPE_CHECKING:
     from hkc._types import Array, Matrix
 
 _ITERATIONS = 4
-_LANES = 16
 
 
 class PrincipalAxes(NamedTuple):
@@ -26,32 +26,14 @@ class PrincipalAxes(NamedTuple):
     spreads: Array
 
 
-def times(matrix: Matrix, dense: Array) -> Array:
-    """A dense or CSR matrix times a narrow dense one, in float32."""
-    dense = np.ascontiguousarray(dense, np.float32)
-    if not sparse.issparse(matrix):
-        return matrix @ dense
-    # Whole vector registers are faster than a remainder.
-    width = dense.shape[1]
-    padded = np.pad(dense, [(0, 0), (0, -width % _LANES)])
-    indptr, indices = matrix.indptr.astype(np.int64, copy=False), matrix.indices.astype(np.int32, copy=False)
-    return multiply(indptr, indices, matrix.data, padded)[:, :width]
-
-
 @dataclass(frozen=True)
 class Centred:
     """``values - outer(rows, mean)``, which is never formed."""
 
     values: Matrix
-    transposed: Matrix
     mean: Array
     #: None stands for ones.
     rows: Array | None = None
-
-    @classmethod
-    def of(cls, values: Matrix, mean: Array, rows: Array | None = None) -> Centred:
-        """Keep the transpose too, for fast products from both sides."""
-        return cls(values, values.T.tocsr() if sparse.issparse(values) else values.T, mean, rows)
 
     def times(self, loadings: Array) -> Array:
         """One row a spot."""
@@ -61,7 +43,7 @@ class Centred:
     def transposed_times(self, scores: Array) -> Array:
         """One row a gene."""
         totals = scores.sum(axis=0, dtype=np.float64) if self.rows is None else self.rows @ scores
-        return times(self.transposed, scores) - np.outer(self.mean, totals)
+        return transposed_times(self.values, scores) - np.outer(self.mean, totals)
 
 
 def principal_axes(
@@ -80,7 +62,7 @@ def principal_axes(
     def to_genes(scores: Array) -> Array:
         return matrix.transposed_times(pool(pool(scores))) / scale[:, None]
 
-    size = -(-(n_pcs + 10) // _LANES) * _LANES
+    size = -(-(n_pcs + 10) // COLUMNS) * COLUMNS
     if width <= size:
         scores = to_spots(axes := np.eye(width))
     else:

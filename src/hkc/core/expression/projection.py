@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
 from hkc.core.compute.progress import note
 from hkc.core.expression.components import View, fit_views
 from hkc.core.expression.genes import choose_genes, first_possible
-from hkc.core.expression.matrix import Scaling, column_moments
+from hkc.core.expression.matrix import Scaling
 from hkc.core.expression.normaliser import Chosen, Normaliser
 from hkc.core.expression.residuals import CLIP
+from hkc.core.expression.rows import column_moments, column_sums, row_totals, select_columns
 from hkc.core.expression.sctransform import MIN_MODELLED_SPOTS, fit_noise_model
 from hkc.core.expression.values import judge_values, typical_total
 from hkc.core.space.graph import Graph
@@ -41,10 +42,10 @@ class Projector(Protocol):
         """The genes that are read."""
 
     def __call__(self, block: sparse.csr_matrix) -> Array:
-        """The attributes. May alter `block`."""
+        """The attributes."""
 
     def unreduced(self, block: sparse.csr_matrix) -> sparse.csr_matrix:
-        """The values that the attributes summarise. May alter `block`."""
+        """The values that the attributes summarise."""
 
 
 @dataclass(frozen=True)
@@ -101,28 +102,34 @@ class GeneMasks:
     counted: Array
 
 
-def fit_projection(given: Sample, masks: GeneMasks, recipe: Recipe, rng: np.random.Generator) -> Projection:
+class Fitted(NamedTuple):
+    """A projection, and what it makes of the sample that it was learnt on."""
+
+    project: Projection
+    attributes: Array
+
+
+def fit_projection(given: Sample, masks: GeneMasks, recipe: Recipe, rng: np.random.Generator) -> Fitted:
     """Learn the way from expression to attributes."""
     preset, allowed = recipe.preset, masks.allowed & masks.counted
     if recipe.normalization == "auto":
         recipe = replace(recipe, normalization=preset.normalization)
     values = judge_values(given.matrix, given.scaling, recipe.normalization)
-    sample = values.decode(given.matrix.copy())
-    mean, variance = column_moments(sample)
+    sample = values.decode(given.matrix)
+    (mean, variance), spots, _ = column_sums(sample)
     counted = ((variance > 0) | (mean == 0)) * masks.counted.astype(np.float64)
-    totals = sample @ counted if values.linear else np.zeros(sample.shape[0])
+    totals = row_totals(sample, counted) if values.linear else np.zeros(sample.shape[0])
     target = typical_total(totals)
     sctransform = recipe.normalization == "sctransform"
     done = "SCTransform v2" if sctransform else f"total counts to {target:g}, then log1p" if values.linear else "none"
     note(f"the values look like {values.description}; normalisation: {done}")
 
     usable = allowed & (variance > 0)
-    spots = np.bincount(sample.indices, minlength=sample.shape[1])
     common = usable & (spots >= max(preset.min_spots, MIN_MODELLED_SPOTS * sctransform))
     candidates = np.flatnonzero(common if common.any() else usable)
     if not len(candidates):  # all spots are equal, which the estimator reports if it matters
         normaliser = Normaliser(values, counted, target, np.flatnonzero(allowed)[:1])
-        return Projection(normaliser, [], [[0]], recipe)
+        return Fitted(project := Projection(normaliser, [], [[0]], recipe), project(given.matrix))
 
     method = (
         first_possible(preset.gene_selections, given.layout)
@@ -138,7 +145,7 @@ def fit_projection(given: Sample, masks: GeneMasks, recipe: Recipe, rng: np.rand
     note(f"kept {len(genes)} of {sample.shape[1]} genes ({recipe.gene_selection})")
     model = fit_noise_model(sample, rng).of(genes) if sctransform else None
     normaliser = Normaliser(values, counted, target, genes, noise_model=model)
-    normalised = normaliser(chosen := Chosen(normaliser.columns(sample), totals))
+    normalised = normaliser(chosen := Chosen(select_columns(sample, genes), totals))
     if not sctransform:
         mean, variance = column_moments(normalised)
         normaliser = replace(normaliser, ceiling=(mean + CLIP * np.sqrt(variance)).astype(np.float32))
@@ -146,4 +153,5 @@ def fit_projection(given: Sample, masks: GeneMasks, recipe: Recipe, rng: np.rand
     recipe = replace(recipe, n_pcs=int(recipe.n_pcs or recipe.components.n_pcs))
     # Axes learnt from pooled noise would look like tissue.
     graph = given.layout.graph if spatial else Graph.empty(len(totals))
-    return Projection(normaliser, *fit_views(normaliser, chosen, normalised, graph, recipe, rng), recipe)
+    views = fit_views(normaliser, chosen, normalised, graph, recipe, rng)
+    return Fitted(Projection(normaliser, views.blocks, views.columns, recipe), views.attributes)

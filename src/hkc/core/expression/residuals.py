@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from hkc.core.expression.matrix import column_moments
+from hkc.core.expression.rows import column_moments, column_sums, scaled
 
 if TYPE_CHECKING:
+    from scipy import sparse
+
     from hkc._types import Array
 
 THETA = 10
@@ -46,16 +47,13 @@ class Residuals:
         ceiling = (rate + CLIP * np.sqrt(rate + rate**2 / THETA)).astype(np.float32)
         capped = cls(target, float(np.mean(rate)) / THETA, rate, np.ones(len(rate)), ceiling)
         values, rows = capped.weigh(counts, totals)
-        moments, power = column_moments(values), max(float((rows**2).mean()), 1e-30)
-        mean = values.T @ rows / (len(rows) * power)
-        variance = moments.variance + moments.mean**2 - mean**2 * power
+        sums, power = column_sums(values, rows), max(float((rows**2).mean()), 1e-30)
+        mean = sums.weighted / (len(rows) * power)
+        variance = sums.moments.variance + sums.moments.mean**2 - mean**2 * power
         return replace(capped, mean=mean, spread=np.sqrt(np.where(variance > 1e-10, variance, 1)))
 
     def weigh(self, counts: sparse.csr_matrix, totals: Array) -> Weighted:
         """The sparse part of the residuals."""
         depth = totals / self.target
         rows = np.sqrt(depth * (1 + self.excess) / (1 + self.excess * depth)).astype(np.float32)
-        factors = (rows / np.where(depth > 0, depth, 1)).astype(np.float32)
-        data = counts.data * np.repeat(factors, np.diff(counts.indptr))
-        np.minimum(data, self.ceiling[counts.indices], out=data)
-        return Weighted(sparse.csr_matrix((data, counts.indices, counts.indptr), counts.shape), rows)
+        return Weighted(scaled(counts, rows / np.where(depth > 0, depth, 1), self.ceiling), rows)

@@ -10,7 +10,7 @@ from scipy.special import gammaln
 from scipy.stats import gaussian_kde
 
 from hkc.core.compute.parallel import blocks, thread_map
-from hkc.core.expression.matrix import column_moments, row_totals
+from hkc.core.expression.rows import column_moments, row_totals
 
 if TYPE_CHECKING:
     from scipy import sparse

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import linalg, sparse, stats
 
-from hkc.core.expression.matrix import column_moments, row_totals
+from hkc.core.expression.rows import column_moments, row_totals
 
 if TYPE_CHECKING:
     from collections.abc import Iterator

@@ -13,7 +13,8 @@ from scipy import sparse
 
 from hkc.core.compute.parallel import blocks
 from hkc.core.expression import _loops
-from hkc.core.expression.matrix import Expression, row_totals
+from hkc.core.expression.matrix import Expression
+from hkc.core.expression.rows import row_totals
 
 if TYPE_CHECKING:
     from hkc._types import Array

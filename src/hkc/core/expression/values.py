@@ -14,7 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from hkc.core.expression._loops import restore_counts
-from hkc.core.expression.matrix import Expression, Scaling, row_totals
+from hkc.core.expression.matrix import Expression, Scaling
+from hkc.core.expression.rows import row_totals, scaled, with_values
 
 if TYPE_CHECKING:
     from hkc._types import Array
@@ -36,7 +37,7 @@ class Values:
     scaling: Scaling | None = None
 
     def decode(self, block: sparse.csr_matrix) -> sparse.csr_matrix:
-        """Undo what can be undone. May alter `block`."""
+        """Undo what can be undone."""
         return self._decode(block)[0]
 
     def _decode(self, block: sparse.csr_matrix) -> tuple[sparse.csr_matrix, float]:
@@ -49,9 +50,10 @@ class Values:
                 "Expected counts, but some values are negative. Pass normalization='none' to use them as they are."
             )
         if self.log_base is not None:
-            block.data = np.expm1(np.minimum(block.data * np.log(self.log_base), 40)).astype(np.float32)
+            block = with_values(block, np.expm1(np.minimum(block.data * np.log(self.log_base), 40)).astype(np.float32))
         if not self.normalised:
             return block, 0.0
+        block = with_values(block, block.data.copy())
         return block, restore_counts(block.indptr, block.data) / max(np.count_nonzero(np.diff(block.indptr)), 1)
 
 
@@ -64,9 +66,9 @@ def recognise(sample: sparse.csr_matrix, scaling: Scaling | None) -> Values:
     sample = sample[:: max(1, sample.shape[0] // _ROWS_TO_JUDGE)]
     if sample.data.min(initial=0) < 0:
         return _undo_scaling(sample, scaling) or Values("scaled values", linear=False)
-    fractional = row_totals(sparse.csr_matrix((sample.data % 1, sample.indices, sample.indptr), sample.shape)) > 0
-    if not fractional.any():
+    if not (broken := sample.data != np.rint(sample.data)).any():
         return COUNTS
+    fractional = row_totals(with_values(sample, broken)) > 0
     whole = ~fractional & (np.diff(sample.indptr) > 0)
     rest = sample[fractional]
     found = _best(rest, [Values("normalised counts", True, normalised=True), *_logged()], 0.9)
@@ -77,8 +79,8 @@ def recognise(sample: sparse.csr_matrix, scaling: Scaling | None) -> Values:
         )
     if found is not None:
         return found
-    if (scaled := _undo_scaling(sample, scaling)) is not None:
-        return scaled
+    if (found := _undo_scaling(sample, scaling)) is not None:
+        return found
     totals = row_totals(rest)
     if sample.data.max() <= _LARGEST_LOG and (np.ptp(totals) > 1e-3 * totals.mean() or len(totals) == 1):
         return Values("logarithms", linear=False)
@@ -97,15 +99,13 @@ def _undo_scaling(sample: sparse.csr_matrix, scaling: Scaling | None) -> Values 
 
 
 def _best(sample: sparse.csr_matrix, candidates: list[Values], least: float) -> Values | None:
-    shares = [candidate._decode(sample.copy())[1] for candidate in candidates]
+    shares = [candidate._decode(sample)[1] for candidate in candidates]
     return candidates[int(np.argmax(shares))] if max(shares) >= least else None
 
 
 def normalise(block: sparse.csr_matrix, totals: Array, target: float) -> sparse.csr_matrix:
-    """``log1p`` of counts scaled from `totals` to `target`, in place."""
-    block.data *= np.repeat((target / np.where(totals > 0, totals, 1)).astype(np.float32), np.diff(block.indptr))
-    np.log1p(block.data, out=block.data)
-    return block
+    """``log1p`` of counts scaled from `totals` to `target`."""
+    return scaled(block, target / np.where(totals > 0, totals, 1), log=True)
 
 
 def typical_total(totals: Array) -> float:

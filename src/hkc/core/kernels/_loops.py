@@ -1,7 +1,6 @@
 """Hot loops over points and partitions: plain functions of arrays, free of the GIL.
 
-Scores are laid out as (point, cell, partition). The innermost loop then runs over
-partitions, which the compiler turns into vector instructions.
+Scores are laid out as (point, cell, partition), so that one vector holds `LANES` partitions.
 """
 
 from __future__ import annotations
@@ -11,6 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hkc.core.compute.jit import compiled, exact
+from hkc.core.compute.lanes import LANES, add, add_product, divide, full, if_greater, load, multiply, store
 
 if TYPE_CHECKING:
     from hkc._types import Array
@@ -18,21 +18,18 @@ if TYPE_CHECKING:
 
 @compiled
 def best_cell(scores: Array, bias: Array, cells: Array, best: Array) -> None:
-    """Write the first cell with the highest ``scores + bias``, and that value."""
-    n, psi, t = scores.shape
-    index, top = np.empty(t, np.int32), np.empty(t, np.float32)
-    for i in range(n):
-        for j in range(t):
-            top[j] = scores[i, 0, j] + bias[0, j]
-            index[j] = 0
-        for c in range(1, psi):
-            cell = np.int32(c)
-            for j in range(t):
-                value = scores[i, c, j] + bias[c, j]
-                index[j] = cell if value > top[j] else index[j]
-                top[j] = max(value, top[j])
-        for j in range(t):
-            cells[i, j], best[i, j] = index[j], top[j]
+    """Write the first cell with the highest ``scores + bias``, and that value, for at least `LANES` partitions."""
+    psi, t = scores.shape[1], scores.shape[2]
+    for i in range(len(scores)):
+        for first in range(0, t, LANES):
+            j = first if first + LANES < t else t - LANES
+            top, index = add(load(scores, i * psi * t + j), load(bias, j)), full(0)
+            for c in range(1, psi):
+                value = add(load(scores, (i * psi + c) * t + j), load(bias, c * t + j))
+                index = if_greater(value, top, c, index)
+                top = if_greater(value, top, value, top)
+            store(cells, i * t + j, index)
+            store(best, i * t + j, top)
 
 
 @compiled
@@ -46,32 +43,28 @@ def flag_outside(cells: Array, best: Array, half_norms: Array, half_radii: Array
 
 @compiled
 def softmax(scores: Array, bias: Array) -> None:
-    """Turn ``scores + bias`` into probabilities over the cells, in place.
+    """Turn ``scores + bias`` into probabilities over the cells, in place, for a multiple of `LANES` partitions.
 
     exp(x) is taken as (1 + x/64)^64, which vectorises and is floored above the denormals.
     """
-    n, psi, t = scores.shape
-    top, total = np.empty(t, np.float32), np.empty(t, np.float32)
-    one = np.float32(1)
-    for i in range(n):
-        for j in range(t):
-            top[j] = scores[i, 0, j] + bias[0, j]
-            total[j] = 0
-        for c in range(1, psi):
-            for j in range(t):
-                top[j] = max(top[j], scores[i, c, j] + bias[c, j])
-        for c in range(psi):
-            for j in range(t):
-                z = max(one + (scores[i, c, j] + bias[c, j] - top[j]) * np.float32(1 / 64), np.float32(0.5))
+    psi, t = scores.shape[1], scores.shape[2]
+    for i in range(len(scores)):
+        for j in range(0, t, LANES):
+            first, top, total = i * psi * t + j, full(-3e38), full(0)
+            for c in range(psi):
+                value = add(load(scores, first + c * t), load(bias, c * t + j))
+                top = if_greater(value, top, value, top)
+            for c in range(psi):
+                value = add(load(scores, first + c * t), load(bias, c * t + j))
+                z = add_product(1, add_product(value, top, -1), 1 / 64)
+                z = if_greater(z, 0.5, z, 0.5)
                 for _ in range(6):
-                    z *= z
-                scores[i, c, j] = z
-                total[j] += z
-        for j in range(t):
-            total[j] = one / total[j]
-        for c in range(psi):
-            for j in range(t):
-                scores[i, c, j] *= total[j]
+                    z = multiply(z, z)
+                store(scores, first + c * t, z)
+                total = add(total, z)
+            total = divide(1, total)
+            for c in range(psi):
+                store(scores, first + c * t, multiply(load(scores, first + c * t), total))
 
 
 @compiled
@@ -95,28 +88,20 @@ def count_cells(cells: Array, labels: Array, counts: Array) -> None:
     """Count, for each label but -1, its points in each cell of each partition."""
     for i in range(len(cells)):
         if labels[i] >= 0:
-            table = counts[labels[i]]
             for j in range(cells.shape[1]):
-                table[j, cells[i, j]] += 1
+                counts[labels[i], j, cells[i, j]] += 1
 
 
 @exact
 def sum_tables(cells: Array, tables: Array, out: Array) -> None:
-    """For each point and set, sum the set's table over the point's cells, four sets at a time."""
-    n_sets = out.shape[1]
+    """For each point, sum the (partition, cell, set) `tables` over its cells, for a multiple of `LANES` sets."""
+    psi, n_sets = tables.shape[1], tables.shape[2]
     for i in range(len(cells)):
-        for first in range(0, n_sets, 4):
-            table = tables[first // 4]
-            a = b = c = d = np.float32(0)
+        for first in range(0, n_sets, LANES):
+            total = full(0)
             for j in range(cells.shape[1]):
-                cell = cells[i, j]
-                a += table[j, cell, 0]
-                b += table[j, cell, 1]
-                c += table[j, cell, 2]
-                d += table[j, cell, 3]
-            totals = a, b, c, d
-            for offset in range(min(4, n_sets - first)):
-                out[i, first + offset] = totals[offset]
+                total = add(total, load(tables, (j * psi + cells[i, j]) * n_sets + first))
+            store(out, i * n_sets + first, total)
 
 
 @exact
@@ -130,14 +115,14 @@ def sum_table(cells: Array, table: Array, out: Array) -> None:
 
 
 @compiled
-def pair_distances(cells: Array, psi: int, out: Array) -> None:
-    """Write ``1 - kappa`` for each pair of points, in SciPy's condensed order."""
-    n, t = cells.shape
-    position = 0
+def count_shared(cells: Array, psi: int, shared: Array) -> None:
+    """Count the cells that each pair of points shares, in SciPy's condensed order. `cells` is (partition, point)."""
+    n, position = np.uint64(cells.shape[1]), np.uint64(0)
     for a in range(n):
-        for b in range(a + 1, n):
-            shared = np.int32(0)
-            for j in range(t):
-                shared += np.int32((cells[a, j] == cells[b, j]) & (cells[a, j] < psi))
-            out[position] = (t - shared) / t
-            position += 1
+        later = a + np.uint64(1)
+        for j in range(len(cells)):
+            cell = cells[j, a]
+            if cell < psi:
+                for b in range(n - later):
+                    shared[position + b] += cells[j, later + b] == cell
+        position += n - later

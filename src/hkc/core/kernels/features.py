@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial.distance import squareform
 
+from hkc.core.compute.lanes import padded
 from hkc.core.compute.parallel import blocks, thread_map
 from hkc.core.kernels import _loops
 
@@ -100,14 +101,14 @@ class PartitionFeatures(Features):
 
     def scores(self, means: Array) -> Array:
         k, t = len(means), self.cells.shape[1]
-        padded = np.zeros((-(-k // 4) * 4, t, 2 * self.psi), np.float32)
-        padded[:k, :, : self.psi] = means.reshape(k, t, self.psi) / np.sqrt(t)
-        tables = np.ascontiguousarray(padded.reshape(-1, 4, t, 2 * self.psi).transpose(0, 2, 3, 1))
-        out = np.empty((len(self), k), np.float32)
+        tables = np.zeros((t, 2 * self.psi, k), np.float32)
+        tables[:, : self.psi] = (means / np.sqrt(t)).T.reshape(t, self.psi, k)
+        tables = padded(tables)
+        out = np.empty((len(self), tables.shape[2]), np.float32)
         thread_map(
             lambda rows: _loops.sum_tables(self.cells[rows], tables, out[rows]), blocks(len(self), _ROWS_PER_BLOCK)
         )
-        return out
+        return out[:, :k]
 
     def similarity_to(self, members: Array) -> Array:
         table, shared = self.counts(members.astype(np.int32) - 1, 1)[0], np.empty(len(self))
@@ -120,9 +121,10 @@ class PartitionFeatures(Features):
         return PartitionFeatures(self.cells % self.psi, self.psi).scores(means)
 
     def distances(self) -> Array:
-        out = np.empty(len(self) * (len(self) - 1) // 2)
-        _loops.pair_distances(self.cells, self.psi, out)
-        return out
+        n, t = self.cells.shape
+        shared = np.zeros(n * (n - 1) // 2, np.min_scalar_type(t))
+        _loops.count_shared(np.ascontiguousarray(self.cells.T), self.psi, shared)
+        return (t - shared) / t
 
     def to_matrix(self) -> sparse.csr_matrix:
         t = self.cells.shape[1]

@@ -11,6 +11,7 @@ from hkc.core.compute.parallel import blocks, thread_map
 from hkc.core.kernels import _loops
 from hkc.core.kernels.base import Kernel
 from hkc.core.kernels.features import PartitionFeatures
+from hkc.core.kernels.scores import best_cells
 
 if TYPE_CHECKING:
     from hkc._types import Array
@@ -75,11 +76,11 @@ class IsolationKernel(Kernel):
         def map_rows(rows: slice) -> None:
             points = self.space(levels, rows) - self.origin
             half_norms = 0.5 * np.einsum("ij,ij->i", points, points)
-            scores, best = np.empty((size, self.psi * self.t), np.float32), np.empty((size, self.t), np.float32)
+            scores = np.empty((size, self.psi * self.t), np.float32)
             for block in blocks(len(points), size):
                 m, out = block.stop - block.start, cells[rows][block]
                 np.matmul(points[block], self.weights, out=scores[:m])
-                _loops.best_cell(scores[:m].reshape(m, self.psi, self.t), self.bias, out, best)
+                out[:], best = best_cells(scores[:m].reshape(m, self.psi, self.t), self.bias)
                 if self.spheres:
                     _loops.flag_outside(out, best, half_norms[block], self.half_radii)
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from hkc.core.kernels import _loops
+from hkc.core.kernels.scores import best_cells, probabilities
 from hkc.core.space.wl import smooth
 
 if TYPE_CHECKING:
@@ -38,19 +39,10 @@ class LinearRule:
 
     def cells(self, points: Array, graph: Graph, steps: int) -> Array:
         """Each point's likeliest cell in each partition, after `steps` WL steps on the probabilities."""
-        scores = self.products(points)
         if not steps:
-            return best_cells(scores, self.bias)
-        _loops.softmax(scores, self.bias)
-        return best_cells(smooth(scores, graph, steps, overwrite=True))
-
-
-def best_cells(scores: Array, bias: Array | None = None) -> Array:
-    """The cell with the highest score, as (point, partition)."""
-    n, psi, t = scores.shape
-    cells = np.empty((n, t), np.int16)
-    _loops.best_cell(scores, np.zeros((psi, t), np.float32) if bias is None else bias, cells, np.empty((n, t), "f4"))
-    return cells
+            return best_cells(self.products(points), self.bias).cells
+        pooled = smooth(probabilities(self.products(points), self.bias), graph, steps, overwrite=True)
+        return best_cells(np.ascontiguousarray(pooled), np.zeros_like(self.bias)).cells
 
 
 class Moments:
@@ -100,7 +92,7 @@ def random_cells(points: Array, dimensions: Array, n_cells: Array, rng: np.rando
     centres = points[drawn] * (np.arange(points.shape[1]) < dimensions[:, None])[:, None]
     bias = np.where(np.arange(psi) < n_cells[:, None], -0.5 * (centres**2).sum(axis=2), _NEVER)
     rule = LinearRule.of(centres.transpose(0, 2, 1), bias)
-    return best_cells(rule.products(points), rule.bias)
+    return best_cells(rule.products(points), rule.bias).cells
 
 
 class Mixtures(NamedTuple):
@@ -112,7 +104,9 @@ class Mixtures(NamedTuple):
 
 def fit_mixtures(points: Array, graph: Graph, dimensions: Array, cells: Array, smoothing: Sequence[int]) -> Mixtures:
     """Improve the partitions `cells` by turns of estimating and assigning, one for each entry of `smoothing`."""
-    moments = Moments(points, dimensions, cells.max() + 1)
+    moments, settled = Moments(points, dimensions, cells.max() + 1), None
     for steps in smoothing:
-        cells = (rule := moments.update(cells).rule()).cells(points, graph, steps)
+        if steps != settled:  # the same turn would give the same cells again
+            cells = (rule := moments.update(cells).rule()).cells(points, graph, steps)
+            settled = steps if np.array_equal(cells, moments.cells) else None
     return Mixtures(rule, cells)

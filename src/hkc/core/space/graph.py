@@ -105,15 +105,24 @@ class Graph:
 
     def subgraph(self, nodes: Array) -> Graph:
         """The graph among `nodes`, renumbered in their order."""
-        indptr, indices, weights = _loops.induce(self.indptr, self.indices, self.weights, nodes.astype(np.int32))
-        return Graph(indptr, indices, weights, self.pace)
+        nodes, position = np.ascontiguousarray(nodes, np.int32), np.zeros(len(self), np.int32)
+        position[nodes] = np.arange(1, len(nodes) + 1)
+        most, indptr = (self.indptr[nodes + 1] - self.indptr[nodes]).sum(), np.zeros(len(nodes) + 1, np.int64)
+        indices, edges = np.empty(most, np.int32), np.empty(most if len(self.weights) else 0, np.int64)
+        _loops.induce(self.indptr, self.indices, nodes, position, indptr, indices, edges)
+        return Graph(indptr, indices[: indptr[-1]], self.weights[edges[: indptr[-1]]], self.pace)
+
+    def blobs(self, seeds: Array, size: int, total: int) -> Array:
+        """`total` nodes, in compact pieces of `size` that grow from the first `seeds` that are still free."""
+        order = np.empty(total, np.int32)
+        _loops.grow_blobs(self.indptr, self.indices, seeds.astype(np.int32), size, np.zeros(len(self), bool), order)
+        return order
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
         """Up to `size` nodes in small random patches, so that most keep their neighbours."""
         if len(self) <= size:
             return np.arange(len(self), dtype=np.int32)
-        seeds = rng.choice(len(self), size, replace=False).astype(np.int32)
-        return _loops.grow_blobs(self.indptr, self.indices, seeds, PATCH_SIZE, size)
+        return self.blobs(rng.choice(len(self), size, replace=False), PATCH_SIZE, size)
 
     def sample_groups(self, groups: Array, size: int, rng: np.random.Generator) -> Array:
         """Up to `size` nodes of each group, in patches. A patch may run on into a group that it is linked to."""
@@ -121,8 +130,7 @@ class Graph:
         def draw(rows: Array) -> Array:
             if len(rows) <= size:
                 return rows
-            seeds = rng.choice(rows, size, replace=False).astype(np.int32)
-            return _loops.grow_blobs(self.indptr, self.indices, seeds, min(PATCH_SIZE, 1 + size // 12), size)
+            return self.blobs(rng.choice(rows, size, replace=False), min(PATCH_SIZE, 1 + size // 12), size)
 
         return pd.unique(np.concatenate([draw(rows) for rows in members(groups)]))
 

@@ -39,8 +39,12 @@ class Tile:
     @classmethod
     def around(cls, nodes: Array, graph: Graph, depth: int) -> Tile:
         """The tile whose own nodes are `nodes`."""
-        members, ends = _loops.add_rings(graph.indptr, graph.indices, nodes, depth)
-        return cls(members, ends, graph.subgraph(members))
+        order, taken, ends = np.empty(len(graph), np.int32), np.zeros(len(graph), bool), [0, len(nodes)]
+        order[: len(nodes)], taken[nodes] = nodes, True
+        for _ in range(depth if len(nodes) < len(graph) else 0):
+            ends.append(_loops.add_ring(graph.indptr, graph.indices, taken, order, *ends[-2:]))
+        members = order[: ends[-1]].copy()
+        return cls(members, np.pad(ends[1:], (0, depth + 2 - len(ends)), "edge"), graph.subgraph(members))
 
     @property
     def own(self) -> Array:
@@ -60,8 +64,7 @@ def cut_tiles(graph: Graph, depth: int) -> list[Tile]:
         return [whole]
     size = -(-n // -(-n // TILE_SIZE))
     # Seeds in breadth-first order make each tile start beside the earlier ones, leaving few scraps.
-    sweep = _loops.grow_blobs(graph.indptr, graph.indices, whole.nodes, n, n)
-    order = _loops.grow_blobs(graph.indptr, graph.indices, sweep, size, n)
+    order = graph.blobs(graph.blobs(whole.nodes, n, n), size, n)
 
     def cut(own: slice) -> Tile:
         return Tile.around(order[own], graph, depth)

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hkc.core.compute.lanes import LANES, aligned, padded
+from hkc.core.compute.parallel import share_rows
 from hkc.core.space._loops import mix_neighbours
 
 if TYPE_CHECKING:
@@ -24,12 +26,21 @@ def smooth(values: Array, graph: Graph, steps: int, *, overwrite: bool = False) 
     if steps == 0 or not graph.has_edges:
         return values
     current = np.ascontiguousarray(values, np.float32).reshape(len(values), -1)
+    if (width := current.shape[1]) < LANES:
+        current = padded(current)
     spare = None
     for step in range(steps):
-        out = np.empty_like(current) if spare is None else spare
-        mix_neighbours(graph.indptr, graph.indices, graph.weights, graph.pace / 2, current, out)
+        out = aligned(*current.shape) if spare is None else spare
+        _step(current, graph, out)
         current, spare = out, current if step or overwrite else None
-    return current.reshape(values.shape)
+    return np.ascontiguousarray(current[:, :width]).reshape(values.shape)
+
+
+def _step(values: Array, graph: Graph, out: Array) -> None:
+    def mix(rows: slice) -> None:
+        mix_neighbours(graph.indptr, graph.indices, graph.weights, graph.pace / 2, values, out, rows.start, rows.stop)
+
+    share_rows(mix, len(values), values.size)
 
 
 def neighbour_means(values: Array, graph: Graph) -> Array:
