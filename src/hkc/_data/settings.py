@@ -18,6 +18,8 @@ from hkc.core.compute.progress import Listener, listening
 if TYPE_CHECKING:
     from collections.abc import Iterator
 
+_SCANPYS_JOBS = 1 if tuple(map(int, version("scanpy").split(".")[:2])) < (1, 12) else 4
+
 
 @contextmanager
 def scanpy_threads(n_jobs: int | None) -> Iterator[None]:
@@ -32,8 +34,7 @@ def scanpy_threads(n_jobs: int | None) -> Iterator[None]:
 
 def _default_jobs() -> int:
     """``scanpy.settings.n_jobs`` if the user has changed it, else the cores that the process may use."""
-    untouched = 1 if tuple(map(int, version("scanpy").split(".")[:2])) < (1, 12) else 4
-    if settings.n_jobs != untouched:
+    if settings.n_jobs != _SCANPYS_JOBS:
         return settings.n_jobs
     # joblib reads the affinity and the limits of cgroups.
     limit = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()

@@ -10,7 +10,7 @@ from hkc.core.batches.registration import Registration, States, register, square
 from hkc.core.batches.seams import join_continuous
 from hkc.core.clustering.contrast import Contrast
 from hkc.core.clustering.halving import split_distinct
-from hkc.core.compute.arrays import is_lazy
+from hkc.core.compute.arrays import is_lazy, scatter
 from hkc.core.compute.parallel import blocks
 from hkc.core.kernels.mixture import SHRINKAGE
 from hkc.core.space.autocorrelation import whitener
@@ -79,7 +79,7 @@ class BatchSample(NamedTuple):
         """The matrix that puts the attributes in units of the differences between neighbours."""
         values, graph = self.points.values, self.points.graph
         rest = values - neighbour_means(values, graph) if graph.has_edges else values - values.mean(axis=0)
-        covariance, views = rest.T.astype(np.float64) @ rest / len(rest), self.points.views or [range(values.shape[1])]
+        covariance, views = scatter(rest) / len(rest), self.points.views or [range(values.shape[1])]
         parts = [
             np.eye(len(covariance))[:, view] @ whitener(covariance[np.ix_(view, view)], SHRINKAGE)
             for view in map(list, views)
@@ -133,10 +133,9 @@ def estimate_correction(sample: BatchSample, *, always: bool = False) -> Correct
     moves -= moves.mean(axis=0)
     for batch, rows in enumerate(members(batches)):
         centre, shift = values[rows].mean(axis=0), moves[rows].mean(axis=0)
-        own = (values[rows] - centre).astype(np.float64)
-        scatter = own.T @ own
+        products = scatter(own := (values[rows] - centre).astype(np.float64))
         correction.slopes[batch] = np.linalg.solve(
-            scatter + np.diag(1e-3 * np.diag(scatter) + 1e-12), own.T @ (moves[rows] - shift)
+            products + np.diag(1e-3 * np.diag(products) + 1e-12), own.T @ (moves[rows] - shift)
         )
         correction.shifts[batch] = shift - centre @ correction.slopes[batch]
     return correction._replace(doubtful=found.apart)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -30,7 +31,7 @@ BEFORE, AFTER = 3, 2
 FLOOR = 1e-3
 #: Keeps a cell of an odd type in the leaf of its neighbourhood.
 OWN_FLOOR = 0.003
-_ROWS_PER_BLOCK = 2000
+_ROWS_PER_BLOCK = 1000
 
 
 def _smoothing(n_hops: int) -> int:
@@ -65,20 +66,19 @@ class Classifier:
         sizes = set_sizes(labels, k or labels.max() + 1)
         prior = np.where(sizes > 0, np.log(np.maximum(sizes, 1)), -1e30)
 
-        def discriminant(level: int, view: slice) -> _Discriminant:
-            points = np.ascontiguousarray(patches.levels[level][:, view])
+        def discriminant(seen: tuple[int, slice]) -> _Discriminant:
+            points = np.ascontiguousarray(patches.levels[seen[0]][:, seen[1]])
             means = group_sums(points, labels, len(sizes)) / np.maximum(sizes, 1)[:, None]
             scatter = (points.T @ points).astype(np.float64) / len(points)
             within = scatter - (means.T * sizes) @ means / len(points)
             ridge = (SHRINKAGE * max(np.trace(within), 0) + 1e-5 * np.trace(scatter)) / len(within) + 1e-30
             weights = np.linalg.solve(within + ridge * np.eye(len(within)), means.T)
             bias = prior - 0.5 * (weights * means.T).sum(axis=0)
-            return _Discriminant(level, view, weights.astype(np.float32), bias.astype(np.float32))
+            return _Discriminant(*seen, weights.astype(np.float32), bias.astype(np.float32))
 
-        pooled = [discriminant(level, view) for level in fitted_levels(scaler.n_hops) for view in scaler.views]
-        return cls(
-            pooled, [discriminant(0, view) for view in scaler.views if sharp and scaler.n_hops > 1], scaler.n_hops
-        )
+        pooled = thread_map(discriminant, list(product(fitted_levels(scaler.n_hops), scaler.views)))
+        own = thread_map(discriminant, [(0, view) for view in scaler.views if sharp and scaler.n_hops > 1])
+        return cls(pooled, own, scaler.n_hops)
 
     def scores(self, levels: dict[int, Array], graph: Graph) -> Array:
         """One row for each node of `graph`, and one column a leaf."""
@@ -93,7 +93,7 @@ class Classifier:
             out = np.zeros(belief[rows].T.shape, np.float32)
             for rule in rules:
                 products = rule.weights.T @ levels[rule.level][rows, rule.view].T
-                out += probabilities(products[None], np.broadcast_to(rule.bias[:, None], out.shape))[0]
+                out += probabilities(products[None], rule.bias[:, None])[0]
             return out
 
         def pool(rows: slice) -> None:

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hkc.core.compute.arrays import column_means
+from hkc.core.compute.parallel import thread_map
 from hkc.core.kernels.mixture import SHRINKAGE
 from hkc.core.space.autocorrelation import chance_moran, spectrum, whitener
 from hkc.core.space.graph import Graph, group_sums
@@ -33,40 +35,45 @@ class Contrast:
     bias: float
 
     @classmethod
-    def of(cls, patches: Patches, labels: Array, views: list[slice]) -> Contrast:
-        """Whiten each view by its covariance within `labels`."""
-        own, sizes = patches.levels[0], np.bincount(labels)
-        rest = own - (group_sums(own, labels, len(sizes)) / sizes[:, None]).astype(np.float32)[labels]
-        within = (rest.T @ rest + 1e-4 * np.diag(own.var(axis=0)) * len(own)).astype(np.float64) / len(own)
-        parts = [own[:, view] @ whitener(within[view, view], SHRINKAGE).astype(np.float32) for view in views]
-        bias = (
-            BIAS
-            * patches.tuned
-            * max(0, *(spectrum(own[:, view] - own[:, view].mean(axis=0), patches.graph)[-1] for view in views))
-            if patches.graph.has_edges
-            else 0
-        )
-        return cls(
-            np.hstack(parts) / np.float32(np.sqrt(len(views))),
-            patches.graph,
-            max(part.shape[1] for part in parts),
-            bias,
-        )
+    def of(cls, patches: Patches, labels: Array, views: list[slice], bias: float | None = None) -> Contrast:
+        """Whiten each view by its covariance within `labels`. The `bias` is the same for all labels of `patches`."""
+        sizes = np.bincount(labels)
+        means = (group_sums(patches.levels[0], labels, len(sizes)) / sizes[:, None]).astype(np.float32)
+        between = sizes @ (means - sizes @ means / len(labels)) ** 2 / len(labels)
 
-    def distance(self, a: Array, b: Array) -> float:
-        """The squared distance between the means of two sets of spots, less what their sizes explain."""
-        between = self.values[a].mean(axis=0) - self.values[b].mean(axis=0)
-        return float(between @ between - self.width * (1 / len(a) + 1 / len(b)))
+        def whitened(view: slice) -> Array:
+            own = patches.levels[0][:, view]
+            rest = own - np.take(means[:, view], labels, axis=0)
+            within = (rest.T @ rest).astype(np.float64) / len(own)
+            within += 1e-4 * np.diag(np.diag(within) + between[view])
+            return own @ (whitener(within, SHRINKAGE) / np.sqrt(len(views))).astype(np.float32)
 
-    def is_real(self, a: Array, b: Array) -> bool:
-        """Whether neighbours agree in what parts two sets, more than they do on shuffled positions.
+        parts = thread_map(whitened, views)
+        bias = _bias(patches, views) if bias is None else bias
+        return cls(np.hstack(parts), patches.graph, max(part.shape[1] for part in parts), bias)
+
+    def distance(self, between: Array, n_a: int, n_b: int) -> float:
+        """The squared length of the difference `between` the means of two sets, less what their sizes explain."""
+        return float(between @ between - self.width * (1 / n_a + 1 / n_b))
+
+    def is_real(self, a: Array, b: Array, between: Array) -> bool:
+        """Whether neighbours agree in what is `between` two sets' means, more than they do on shuffled positions.
 
         Any set can be cut so that its halves differ, since a spot's own values go into its label.
         """
-        if not self.graph.has_edges or self.distance(a, b) > FAR / 2:
+        if not self.graph.has_edges or self.distance(between, len(a), len(b)) > FAR / 2:
             return True
-        graph, values = self.graph.subgraph(np.r_[a, b]), self.values[np.r_[a, b]]
-        along = values @ (values[: len(a)].mean(axis=0) - values[len(a) :].mean(axis=0))
+        graph = self.graph.subgraph(rows := np.concatenate([a, b]))
+        along = np.take(self.values, rows, axis=0) @ between
         along -= along.mean()
-        moran = (np.repeat(along, graph.degrees) @ along[graph.indices]) / max(len(graph.indices) * along.var(), 1e-30)
+        scale = max(len(graph.indices) * (along @ along) / len(along), 1e-30)
+        moran = np.repeat(along, graph.degrees) @ np.take(along, graph.indices) / scale
         return bool(moran > self.bias + REAL * chance_moran(self.width, len(graph.indices)))
+
+
+def _bias(patches: Patches, views: list[slice]) -> float:
+    if not patches.graph.has_edges or not patches.tuned:
+        return 0
+    own = patches.levels[0]
+    least = thread_map(lambda view: spectrum(own[:, view] - column_means(own[:, view]), patches.graph)[-1], views)
+    return BIAS * patches.tuned * max(0, *least)

@@ -129,12 +129,13 @@ def _average_linkage(search: Search) -> Cores:
     """Join the sets with the largest K, and stop at the last level with k sizeable ones."""
     assert search.k is not None
     tree = linkage(search.features.distances(), "average")
-    least = min(MIN_CORE_SHARE, 0.2 / search.k) * len(search.features)
-    for n_groups in range(search.k, 6 * search.k):
-        labels = fcluster(tree, n_groups, "maxclust") - 1
-        if (np.bincount(labels) >= least).sum() >= search.k:
-            break
-    return Cores(_largest(labels, search.k))
+    n, k = len(search.features), search.k
+    sizeable = np.r_[np.ones(n), tree[:, 3]] >= min(MIN_CORE_SHARE, 0.2 / k) * n
+    gains = sizeable[n:] - sizeable[tree[:, :2].astype(int)].sum(axis=1)
+    # The number of sizeable sets once all joins up to each one's height are made.
+    counts = (sizeable[:n].sum() + np.cumsum(gains))[np.searchsorted(tree[:, 2], tree[:, 2], "right") - 1]
+    n_groups = next((m for m in range(k, 6 * k) if m >= n or counts[n - m - 1] >= k), 6 * k - 1)
+    return Cores(_largest(fcluster(tree, n_groups, "maxclust") - 1, k))
 
 
 def _kmeans(search: Search, *, mapped: bool) -> Cores:

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from hkc.core.compute.arrays import column_means
+from hkc.core.compute.parallel import thread_map
 from hkc.core.space.graph import group_sums, members
 from hkc.core.space.wl import smooth
 
@@ -16,13 +18,15 @@ if TYPE_CHECKING:
 
 MIN_LEAF = 8
 _STEPS = 4
+_THREADED_SIZE = 400
 
 
 class Halves(NamedTuple):
-    """Two parts of a set of spots, and the squared distance between their means."""
+    """Two parts of a set of spots, the difference between their means, and their squared distance."""
 
     kept: Array
     parted: Array
+    between: Array
     distance: float
 
     @property
@@ -35,35 +39,54 @@ def halve(contrast: Contrast, rows: Array, n_hops: int, least: int = MIN_LEAF) -
     """The better of two halvings on the region's own graph: along its main axis, or around its oddest spot."""
     if len(rows) < 2 * least:
         return None
-    own = contrast.values[rows]
-    pooled = smooth(own - own.mean(axis=0), contrast.graph.subgraph(rows), min(n_hops, 8) * (least > 1))
-    pooled = pooled - pooled.mean(axis=0)
-    norms = np.einsum("ij,ij->i", pooled, pooled)
-    if not norms.size or not np.ptp(own, axis=0).any():
+    own, n = np.take(contrast.values, rows, axis=0), len(rows)
+    if (own == own[0]).all():
         return None
+    own -= column_means(own)
+    pooled = smooth(own, contrast.graph.subgraph(rows), min(n_hops, 8) * (least > 1))
+    pooled = pooled - column_means(pooled)
+    norms = np.einsum("ij,ij->i", pooled, pooled)
     axis = odd = pooled[norms.argmax()]
     for _ in range(2 * _STEPS):
         axis = (pooled @ axis) @ pooled
-        axis /= max(np.linalg.norm(axis), 1e-30)
+        axis /= max((axis @ axis) ** 0.5, 1e-30)
     found = []
-    for side in (pooled @ axis > 0, pooled @ odd > norms.max() / 2):
-        for _ in range(_STEPS if 0 < side.sum() < len(side) else 0):
-            a = side.astype(np.float32) @ pooled / side.sum()
-            b = -a * side.sum() / (~side).sum()
-            if 0 < (new := pooled @ (a - b) > (a @ a - b @ b) / 2).sum() < len(side):
-                side = new
-        if least <= side.sum() <= len(side) - least:
-            found.append(Halves(rows[~side], rows[side], contrast.distance(rows[~side], rows[side])))
+    for start in (pooled @ axis > 0, pooled @ odd > norms.max() / 2):
+        side = _two_means(pooled, start)
+        if least <= (m := np.count_nonzero(side)) <= n - least:
+            between = np.where(side, np.float32(-1 / m), np.float32(1 / (n - m))) @ own
+            found.append(Halves(rows[~side], rows[side], between, contrast.distance(between, n - m, m)))
     return max(found, key=lambda halves: halves.gain, default=None)
+
+
+def _two_means(centred: Array, side: Array) -> Array:
+    """Improve the mask `side` by a few of Lloyd's steps."""
+    n, m = len(side), int(np.count_nonzero(side))
+    for _ in range(_STEPS if 0 < m < n else 0):
+        a = side.astype(np.float32) @ centred / m
+        b = a * (m / (m - n))
+        new = centred @ (a - b) > (a @ a - b @ b) / 2
+        if not 0 < (m := int(np.count_nonzero(new))) < n or (new == side).all():
+            break
+        side = new
+    return side
 
 
 def split_distinct(contrast: Contrast, labels: Array, n_hops: int, least: float, most: int) -> Array:
     """Halve regions again and again, to at most `most`, while the halves are real and `least` apart."""
+
+    def distinct(rows: Array) -> Halves | None:
+        if (halves := halve(contrast, rows, n_hops)) is None or halves.distance <= least:
+            return None
+        return halves if contrast.is_real(halves.kept, halves.parted, halves.between) else None
+
     labels, waiting = labels.copy(), members(labels)
     count = len(waiting)
     while waiting and count < most:
-        halves = halve(contrast, waiting.pop(0), n_hops)
-        if halves is not None and halves.distance > least and contrast.is_real(halves.kept, halves.parted):
+        batch, waiting = waiting[: most - count], waiting[most - count :]
+        # Small sets are mostly Python's work, which threads only take turns at.
+        large = sum(map(len, batch)) > _THREADED_SIZE * len(batch)
+        for halves in filter(None, thread_map(distinct, batch) if large else map(distinct, batch)):
             labels[halves.parted], count = count, count + 1
             waiting += [halves.kept, halves.parted]
     return labels

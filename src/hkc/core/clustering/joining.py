@@ -77,14 +77,14 @@ class Leaves:
         return Leaves(fold(self.sizes, 0), fold(fold(self.grams, 1), 2), fold(fold(self.borders, 0), 1))
 
     def distances(self) -> Array:
-        """For each measure, the squared distance between the means of each two."""
-        products = self.grams / np.outer(self.sizes, self.sizes)
+        """The squared distance between the means of each two, in the components and in units of noise."""
+        products = self.grams[2:] / np.outer(self.sizes, self.sizes)
         own = np.einsum("mii->mi", products)
         return own[:, :, None] + own[:, None] - 2 * products
 
-    def costs(self) -> Array:
-        """The logarithm of the cost of joining each two."""
-        norms, distances = np.sqrt(np.einsum("mii->mi", self.grams[:2])), self.distances()[2:]
+    def costs(self, distances: Array) -> Array:
+        """The logarithm of the cost of joining each two, given their `distances`."""
+        norms = np.sqrt(np.einsum("mii->mi", self.grams[:2]))
         cosines = self.grams[:2] / np.maximum(norms[:, :, None] * norms[:, None], 1e-300)
         rim = self.borders.sum(axis=1) - np.diag(self.borders) + 1
         size = np.outer(self.sizes, self.sizes) / np.add.outer(self.sizes, self.sizes)
@@ -103,15 +103,18 @@ def join_leaves(leaves: Leaves, labels: Array, contrast: Contrast) -> list[Split
     """The splits from the root down. Pairs that only chance parts are joined first, then the cheapest."""
     rows, splits = members(labels), []
     nodes: list[Node] = [(leaf,) for leaf in range(len(rows))]
+    sums = group_sums(contrast.values, labels, len(rows)).astype(np.float32)
 
     @cache
-    def is_real(a: Node, b: Node) -> bool:
-        return contrast.is_real(*(np.concatenate([rows[leaf] for leaf in node]) for node in (a, b)))
+    def is_real(first: Node, second: Node) -> bool:
+        a, b = (np.concatenate([rows[leaf] for leaf in node]) for node in (first, second))
+        return contrast.is_real(a, b, sums[list(first)].sum(axis=0) / len(a) - sums[list(second)].sum(axis=0) / len(b))
 
     while len(nodes) > 1:
-        costs, apart = leaves.costs(), leaves.distances()[-1] + np.diag(np.full(len(nodes), np.inf))
-        pairs = [sorted((int(a), int(costs[a].argmin()))) for a in np.argsort(costs.min(axis=1), kind="stable")]
-        pairs += [sorted((a, int(b))) for a, b in enumerate(apart.argmin(axis=1))]
+        costs = leaves.costs(distances := leaves.distances())
+        order, apart = np.argsort(costs.min(axis=1), kind="stable"), distances[1] + np.diag(np.full(len(nodes), np.inf))
+        cheapest, nearest = [order, costs.argmin(axis=1)[order]], [np.arange(len(nodes)), apart.argmin(axis=1)]
+        pairs = np.sort(np.hstack([cheapest, nearest]), axis=0).T.tolist()
         a, b = next(((a, b) for a, b in pairs if not is_real(nodes[a], nodes[b])), pairs[0])
         splits.append((nodes[a], nodes[b]))
         nodes[a] += nodes.pop(b)

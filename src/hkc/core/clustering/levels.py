@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hkc.core.compute.arrays import scatter
+from hkc.core.compute.parallel import thread_map
 from hkc.core.space.autocorrelation import lagged_covariance, whitener
 from hkc.core.space.graph import group_sums
 
@@ -30,7 +32,7 @@ def weigh_levels(
     are distinct, the information rises steeply to their number and then stops, which outweighs it.
     """
     agreement = _agreement(tree, features.counts(labels, tree.n_leaves)[:, cells <= max(MAX_CELLS, cells.min())])
-    information = np.mean([_information(tree, labels, patches, view) for view in views], axis=0)
+    information = np.mean(thread_map(lambda view: _information(tree, labels, patches, view), views), axis=0)
     gains = np.diff(information) + 0.005
     later = np.maximum.accumulate(gains[::-1])[::-1]
     drop = np.zeros(tree.n_leaves)
@@ -67,7 +69,7 @@ def _information(tree: Dendrogram, labels: Array, patches: Patches, view: slice)
     """
     shares = patches.weights / patches.weights.sum()
     centred = patches.levels[0][:, view] - (shares @ patches.levels[0][:, view]).astype(np.float32)
-    basis = whitener(centred.T.astype(np.float64) @ centred / len(centred))
+    basis = whitener(scatter(centred) / len(centred))
     signal = np.ones(basis.shape[1])
     if patches.graph.has_edges and basis.size:
         moran, axes = np.linalg.eigh(basis.T @ lagged_covariance(centred, patches.graph) @ basis)

@@ -81,7 +81,7 @@ def with_heights(splits: list[Split], kernel: Array, sizes: Array) -> Renumbered
 
 
 def _gain(split: Split, kernel: Array, sizes: Array) -> float:
-    left, right = (np.isin(np.arange(len(sizes)), side) * sizes for side in split)
+    left, right = (np.bincount(side, minlength=len(sizes)) * sizes for side in split)
     return float(_tsc(kernel, left) + _tsc(kernel, right) - _tsc(kernel, left + right)) / sizes.sum()
 
 

@@ -1,4 +1,4 @@
-"""What is done alike to NumPy and Dask arrays. Dask is imported only when one turns up."""
+"""Small helpers for NumPy and Dask arrays. Dask is imported only when one turns up."""
 
 from __future__ import annotations
 
@@ -21,4 +21,20 @@ def take_rows(array: Any, rows: Array) -> Array:
         from hkc.core.compute.lazy import fetch_rows
 
         return fetch_rows(array, rows, np.asarray, np.vstack)
-    return array[rows]
+    return np.take(array, rows, axis=0)
+
+
+def column_means(values: Array) -> Array:
+    """``values.mean(axis=0)``, which for narrow arrays takes several times as long as this product."""
+    return np.ones(len(values), values.dtype) @ values / len(values)
+
+
+def spreads(values: Array) -> Array:
+    """``values.std(axis=0)``, likewise."""
+    return np.sqrt(column_means((values - column_means(values)) ** 2))
+
+
+def scatter(values: Array) -> Array:
+    """``values.T @ values`` in float64."""
+    values = values.astype(np.float64, copy=False)
+    return values.T @ values

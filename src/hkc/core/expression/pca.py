@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy import linalg
 
+from hkc.core.compute.arrays import column_means, scatter, spreads
 from hkc.core.expression._loops import COLUMNS
 from hkc.core.expression.rows import times, transposed_times
 
@@ -37,12 +37,13 @@ class Centred:
 
     def times(self, loadings: Array) -> Array:
         """One row a spot."""
-        shift = (self.mean @ loadings).astype(np.float32)
-        return times(self.values, loadings) - (shift if self.rows is None else np.outer(self.rows, shift))
+        shift, scores = (self.mean @ loadings).astype(np.float32), times(self.values, loadings)
+        scores -= shift if self.rows is None else np.outer(self.rows, shift)
+        return scores
 
     def transposed_times(self, scores: Array) -> Array:
         """One row a gene."""
-        totals = scores.sum(axis=0, dtype=np.float64) if self.rows is None else self.rows @ scores
+        totals = column_means(scores) * len(scores) if self.rows is None else self.rows @ scores
         return transposed_times(self.values, scores) - np.outer(self.mean, totals)
 
 
@@ -68,12 +69,19 @@ def principal_axes(
     else:
         scores = rng.standard_normal((n, min(size, n)), np.float32)
         for _ in range(_ITERATIONS):
-            axes = linalg.qr(to_genes(scores), mode="economic", check_finite=False)[0]
+            axes = _orthonormal(to_genes(scores))
             scores = to_spots(axes)
-    pooled = pool(scores).astype(np.float64)
-    variances, rotation = np.linalg.eigh(pooled.T @ pooled / n)
+    variances, rotation = np.linalg.eigh(scatter(pool(scores)) / n)
     kept = np.flatnonzero(variances > 1e-8 * variances[-1])[::-1][:n_pcs]
     loadings = axes @ rotation[:, kept] / scale[:, None]
     signs = np.sign(loadings[np.abs(loadings).argmax(axis=0), np.arange(len(kept))])
-    spreads = np.sqrt(variances[kept]) if pool is np.asarray else (scores @ rotation[:, kept]).std(axis=0)
-    return PrincipalAxes(loadings * signs, spreads)
+    own = np.sqrt(variances[kept]) if pool is np.asarray else spreads(scores @ rotation[:, kept].astype(np.float32))
+    return PrincipalAxes(loadings * signs, own)
+
+
+def _orthonormal(columns: Array) -> Array:
+    """A basis of their span. Their small product gives it far sooner than QR does, unless they are nearly dependent."""
+    squares, axes = np.linalg.eigh(scatter(columns))
+    if squares[0] > 1e-10 * squares[-1]:
+        return columns @ (axes / np.sqrt(squares))
+    return np.linalg.qr(columns)[0]

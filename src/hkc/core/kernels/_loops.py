@@ -45,6 +45,7 @@ def flag_outside(cells: Array, best: Array, half_norms: Array, half_radii: Array
 def softmax(scores: Array, bias: Array) -> None:
     """Turn ``scores + bias`` into probabilities over the cells, in place, for a multiple of `LANES` partitions.
 
+    `bias` holds one vector for each cell, which serves all of that cell's vectors.
     exp(x) is taken as (1 + x/64)^64, which vectorises and is floored above the denormals.
     """
     psi, t = scores.shape[1], scores.shape[2]
@@ -52,10 +53,10 @@ def softmax(scores: Array, bias: Array) -> None:
         for j in range(0, t, LANES):
             first, top, total = i * psi * t + j, full(-3e38), full(0)
             for c in range(psi):
-                value = add(load(scores, first + c * t), load(bias, c * t + j))
+                value = add(load(scores, first + c * t), load(bias, c * LANES))
                 top = if_greater(value, top, value, top)
             for c in range(psi):
-                value = add(load(scores, first + c * t), load(bias, c * t + j))
+                value = add(load(scores, first + c * t), load(bias, c * LANES))
                 z = add_product(1, add_product(value, top, -1), 1 / 64)
                 z = if_greater(z, 0.5, z, 0.5)
                 for _ in range(6):

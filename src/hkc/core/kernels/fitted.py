@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hkc.core.compute.lanes import LANES
 from hkc.core.compute.parallel import blocks, thread_map
 from hkc.core.kernels.base import Kernel
 from hkc.core.kernels.features import Features, PartitionFeatures
@@ -23,7 +24,6 @@ SCALES = (2, 3, 4, 5, 7, 9, 12, 16)
 #: Steps on the embedding alone, then steps with probabilities smoothed over the graph.
 QUICK_STEPS, SMOOTHED_STEPS = 7, 2
 MAX_SMOOTHING = 4
-_LANES = 8
 
 
 def fitted_levels(n_hops: int) -> tuple[int, ...]:
@@ -58,7 +58,7 @@ class FittedKernel(Kernel):
 
     def fit_transform(self, levels: dict[int, Array], graph: Graph, rng: np.random.Generator) -> PartitionFeatures:
         """Fitting ends with the cells of the points that it was given."""
-        lanes, choices = blocks(len(self.sizes), _LANES), list(product(self.levels, self.views))
+        lanes, choices = blocks(len(self.sizes), LANES), list(product(self.levels, self.views))
         seeds = rng.spawn(len(lanes))
 
         def fit_batch(number: int) -> tuple[_Batch, Array]:

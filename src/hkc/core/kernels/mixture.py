@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from hkc.core.compute.arrays import scatter
 from hkc.core.kernels import _loops
 from hkc.core.kernels.scores import best_cells, probabilities
 from hkc.core.space.wl import smooth
@@ -55,7 +56,7 @@ class Moments:
         (n, d), t = points.shape, len(dimensions)
         self.points = points
         self.seen = np.arange(d) < dimensions[:, None]
-        self.scatter = points.T.astype(np.float64) @ points
+        self.scatter = scatter(points)
         self.sums, self.sizes = np.zeros((t, psi, d)), np.zeros((t, psi))
         self.cells = np.full((n, t), -1, np.int16)
 

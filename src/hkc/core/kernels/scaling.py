@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hkc.core.compute.arrays import scatter
 from hkc.core.space.autocorrelation import choose_hops, lagged_covariance
 
 if TYPE_CHECKING:
@@ -100,6 +101,6 @@ def _view_bases(attributes: Array, views: Sequence[Sequence[int]] | None) -> lis
     """
     if views is not None:
         return [np.eye(attributes.shape[1])[:, columns] for columns in views]
-    variances, axes = np.linalg.eigh(attributes.T.astype(np.float64) @ attributes)
+    variances, axes = np.linalg.eigh(scatter(attributes))
     rank = max(1, int((variances > 1e-10 * variances[-1]).sum()))
     return [axes[:, ::-1][:, :rank]]

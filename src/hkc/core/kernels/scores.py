@@ -30,6 +30,9 @@ def best_cells(scores: Array, bias: Array) -> Best:
 
 
 def probabilities(scores: Array, bias: Array) -> Array:
-    """The softmax of ``scores + bias`` over the cells. May overwrite `scores`."""
-    _loops.softmax(out := padded(scores), padded(bias))
+    """The softmax of ``scores + bias`` over the cells. May overwrite `scores`.
+
+    `bias` has one column for all partitions, or one for each if they are at most `LANES`.
+    """
+    _loops.softmax(out := padded(scores), np.repeat(bias, LANES, axis=1) if bias.shape[1] == 1 else padded(bias))
     return out[:, :, : scores.shape[2]]

@@ -54,12 +54,11 @@ def fit_all_levels(points: Points, options: Options) -> Model:
     features = kernel.fit_transform(patches.levels, patches.graph, kernel_rng)
     assigner = Assigner(kernel, scaler, normalise=True, smoothing=min(scaler.n_hops, options.kind.score_smoothing))
     labels, n_iter = _first_leaves(patches, features, assigner, options, core_rng)
-    patches, labels = _add_distinct(points, patches, labels, scaler, sample_rng)
-
+    patches, labels, bias = _add_distinct(points, patches, labels, scaler, sample_rng)
     if len(labels) > len(features):
         features = kernel.transform(patches.levels, patches.graph)
 
-    contrast = Contrast.of(patches, labels, scaler.views)
+    contrast = Contrast.of(patches, labels, scaler.views, bias)
     splits = join_leaves(Leaves.of(patches, labels, features, kernel.sizes, scaler, contrast), labels, contrast)
     joined = _numbered(Deepened(splits, labels), patches, features)
     evidence = weigh_levels(joined.tree, joined.labels, patches, features, kernel.sizes, scaler.views)
@@ -106,6 +105,8 @@ def _first_leaves(
 class _Sample(NamedTuple):
     patches: Patches
     labels: Array
+    #: As in `Contrast`.
+    bias: float
 
 
 def _add_distinct(points: Points, patches: Patches, labels: Array, scaler: Scaler, rng: np.random.Generator) -> _Sample:
@@ -114,22 +115,21 @@ def _add_distinct(points: Points, patches: Patches, labels: Array, scaler: Scale
     An organ with many regions shows itself here. It gets a larger sample, which begins with the first.
     """
     if not patches.graph.has_edges:
-        return _Sample(patches, labels)
+        return _Sample(patches, labels, 0)
     contrast = Contrast.of(patches, labels, scaler.views)
     least = DISTINCT * typical_distance(contrast, labels)
     labels = split_distinct(contrast, labels, scaler.n_hops, least, MAX_CLUSTERS)
     size = min(PER_LEAF * (labels.max() + 1), MAX_SAMPLE, len(points.graph))
     if labels.max() + 1 < 1.5 * MIN_LEAVES or size < 1.5 * len(labels):
-        return _Sample(patches, labels)
+        return _Sample(patches, labels, contrast.bias)
     classifier, more = Classifier.fit(patches, labels, scaler, sharp=False), points.graph.sample(size, rng)
     patches = patches.extended(points, more[~np.isin(more, patches.nodes)], scaler)
-    for _ in range(2):
+    for again in (False, True):
         labels = _compact(classifier.scores(patches.levels, patches.graph).argmax(axis=1))
-        labels = split_distinct(
-            Contrast.of(patches, labels, scaler.views), labels, scaler.n_hops, least / 2, MAX_CLUSTERS
-        )
+        contrast = Contrast.of(patches, labels, scaler.views, contrast.bias if again else None)
+        labels = split_distinct(contrast, labels, scaler.n_hops, least / 2, MAX_CLUSTERS)
         classifier = Classifier.fit(patches, labels, scaler, sharp=False)
-    return _Sample(patches, _compact(classifier.scores(patches.levels, patches.graph).argmax(axis=1)))
+    return _Sample(patches, _compact(classifier.scores(patches.levels, patches.graph).argmax(axis=1)), contrast.bias)
 
 
 def _compact(labels: Array) -> Array:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
+from hkc.core.compute.arrays import column_means, scatter, spreads
+from hkc.core.compute.parallel import thread_map
 from hkc.core.space.wl import neighbour_means, smooth
 
 if TYPE_CHECKING:
@@ -25,19 +28,21 @@ def choose_hops(views: Sequence[Array], graph: Graph) -> int:
     """Pool over as many hops as the noise needs, unless pooling blurs reliable spots."""
     if not graph.has_edges:
         return 0
-    views = [view / np.maximum(view.std(axis=0), 1e-30) for view in views]
-    moran = max(np.mean([spectrum(view, graph)[:3].mean() for view in views]), 1e-3)
-    noise, both = float((1 - moran) / moran), np.hstack(views)
+    views = [view / np.maximum(spreads(view), 1e-30) for view in views]
+    moran = max(np.mean(thread_map(lambda view: spectrum(view, graph)[:3].mean(), views)), 1e-3)
+    noise = float((1 - moran) / moran)
     # A wide graph cannot show what the adjacent spots alone would predict.
-    if graph.pace == 1 and noise < RELIABLE and predictability(both, graph, 1) > predictability(both, graph, MIN_HOPS):
-        return 1
+    if graph.pace == 1 and noise < RELIABLE:
+        alone, pooled = thread_map(partial(predictability, np.hstack(views), graph), (1, MIN_HOPS))
+        if alone > pooled:
+            return 1
     return round(np.clip(HOPS_PER_NOISE * noise, MIN_HOPS, MAX_AUTO_HOPS))
 
 
 def lagged_covariance(centred: Array, graph: Graph) -> Array:
     """The covariance of spots with their neighbours: the part of the covariance that is spatial."""
-    linked = graph.degrees > 0
-    lagged = (centred[linked].T @ neighbour_means(centred, graph)[linked]).astype(np.float64)
+    means, linked = neighbour_means(centred, graph), graph.degrees > 0
+    lagged = (centred.T @ (means if linked.all() else means * linked[:, None])).astype(np.float64)
     return (lagged + lagged.T) / (2 * max(linked.sum(), 1))
 
 
@@ -51,7 +56,7 @@ def whitener(covariance: Array, shrinkage: float = 0) -> Array:
 
 def spectrum(centred: Array, graph: Graph) -> Array:
     """Moran's I of the smoothest direction, of the smoothest beside that, and so on."""
-    whiten = whitener(centred.T.astype(np.float64) @ centred / len(centred))
+    whiten = whitener(scatter(centred) / len(centred))
     return (
         np.linalg.eigvalsh(whiten.T @ lagged_covariance(centred, graph) @ whiten)[::-1] if whiten.size else np.zeros(1)
     )
@@ -88,8 +93,8 @@ def predictability(components: Array, graph: Graph, hops: int) -> float:
     for _ in range(hops - hops // 2):
         inward = inward @ step.T
     own = np.asarray(outward.multiply(inward).sum(axis=1))
-    actual = components[linked]
-    predicted = (smooth(components, graph, hops)[linked] - own * actual) / (1 - own)
-    actual, predicted = actual - actual.mean(axis=0), predicted - predicted.mean(axis=0)
-    covariance = np.maximum((actual * predicted).sum(axis=0), 0)
-    return float((covariance**2 / ((actual**2).sum(axis=0) * (predicted**2).sum(axis=0) + 1e-30)).sum())
+    actual = np.take(components, linked, axis=0)
+    predicted = (np.take(smooth(components, graph, hops), linked, axis=0) - own * actual) / (1 - own)
+    actual, predicted = actual - column_means(actual), predicted - column_means(predicted)
+    covariance = np.maximum(column_means(actual * predicted), 0)
+    return float((covariance**2 / (column_means(actual**2) * column_means(predicted**2) + 1e-30)).sum())

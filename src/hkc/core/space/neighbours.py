@@ -58,7 +58,7 @@ def _query(tree: cKDTree, rows: Array, k: int) -> tuple[Array, Array]:
         found = tree.query(tree.data[rows[order[block]]], list(range(2, k + 2)))
         distances[order[block]], indices[order[block]] = found
 
-    thread_map(fill, blocks(len(rows), 20_000), "finding neighbours")
+    thread_map(fill, blocks(len(rows), 8192), "finding neighbours")
     return distances, indices
 
 
