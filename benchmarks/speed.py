@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from importlib.util import module_from_spec, spec_from_file_location
 
 import anndata as ad
 import harness
@@ -21,6 +22,7 @@ from hkc.core.kernels.isolation import IsolationKernel
 from hkc.core.space.graph import Graph
 
 FOLDER = harness.WORK / "speed"
+SECTIONS = ["xenium_mouse_brain", "dlpfc_151673", "osmfish_cortex", "her2_H1"]
 METHODS = {
     "unknown_k": "H-KC",
     "leiden": "Leiden",
@@ -41,32 +43,45 @@ def cells(n):
     return simulated(f"cells_{n}", n, 300)
 
 
-def measure(method, path, warm_up, args):
-    """One row, or None if the method failed or ran out of time. Leiden runs once, at its default resolution."""
+def organ(n, n_regions):
+    """Regions that are mixes of 40 cell types, from the generator that lies beside the data."""
+    if not (path := FOLDER / f"organ_{n}_{n_regions}.h5ad").exists():
+        FOLDER.mkdir(parents=True, exist_ok=True)
+        spec = spec_from_file_location("tissues", harness.DATA.parent / "cases" / "tissues.py")
+        spec.loader.exec_module(tissues := module_from_spec(spec))
+        tissues.organ(n, n_regions).write_h5ad(path)
+    return path
+
+
+def measure(method, path, warm_up, args, repeats=1):
+    """One row, or None if the method failed or ran out of time. Leiden runs at its default resolution."""
     adata = ad.read_h5ad(path)
-    mask, k = harness.scored(adata)
+    mask, k = harness.scored(adata) if "region" in adata.obs else (None, None)
     options = {"k": None if method in ("leiden", "banksy") else k, "threads": args.threads, "timeout": args.timeout}
     warm_up = cells(600) if method in ("banksy", "niche_cellcharter") else warm_up
-    if not (runs := harness.run(method, path, FOLDER / method / path.stem, warm_up=warm_up, **options)):
+    folder = FOLDER / method / path.stem
+    if not (
+        runs := [run for _ in range(repeats) for run in harness.run(method, path, folder, warm_up=warm_up, **options)]
+    ):
         return None
     parts = [adata.X] if isinstance(adata.X, np.ndarray) else [adata.X.data, adata.X.indices, adata.X.indptr]
     return {
-        "Seconds": float(runs[0]["wall"]),
+        "Seconds": np.median([run["wall"] for run in runs]),
         "GB above the matrix": (runs[0]["peak"] - sum(part.nbytes for part in parts)) / 1e9,
-        "ARI": adjusted_rand_score(adata.obs["region"][mask], runs[0]["labels"][mask]),
+        "ARI": adjusted_rand_score(adata.obs["region"][mask], runs[0]["labels"][mask]) if k else np.nan,
     }
 
 
-def compare(name, inputs, methods, args):
+def compare(name, inputs, methods, args, repeats=1):
     """`inputs` maps a title to a file, its warm-up, and a factor on the last time that forecasts the next."""
     rows, last = [], {}
     for title, (path, warm_up, growth) in inputs.items():
         for method in methods:
-            hopeless = last.get(method, 0) * growth > args.timeout
-            row = None if hopeless else measure(method, path, warm_up, args)
+            hopeless = method != methods[0] and last.get(method, 0) * growth > args.timeout
+            row = None if hopeless else measure(method, path, warm_up, args, repeats)
             last[method] = row["Seconds"] if row else args.timeout
             note = "" if row else " (not run)" if hopeless else f" (no result in {args.timeout} s)"
-            ratio = {"× H-KC's time": row["Seconds"] / last[methods[0]]} if row else {}
+            ratio = {"× H-KC's time": row["Seconds"] / last[methods[0]]} if row and len(methods) > 1 else {}
             rows.append({"Input": title, "Method": METHODS.get(method, method) + note, **(row or {}), **ratio})
             print(rows[-1], flush=True)
     harness.publish(name, pd.DataFrame(rows).set_index("Input"))
@@ -74,13 +89,24 @@ def compare(name, inputs, methods, args):
 
 def scaling(args):
     # Above 8,192 cells Scanpy compiles its approximate neighbour search, which the warm-up must cover.
-    inputs = {f"{n:,} cells": (cells(n), cells(8500), 20 * (n == 10**6)) for n in (10**4, 10**5, 10**6)}
+    tissues = {"simulated": cells, "organ": lambda n: organ(n, 8)}
+    inputs = {
+        f"{n:,} cells, {name}": (make(n), cells(8500), 20 * (n == 10**6))
+        for name, make in tissues.items()
+        for n in (10**4, 10**5, 10**6)
+    }
     compare("speed_scaling", inputs, args.methods, args)
 
 
+def regions(args):
+    inputs = {f"{k} regions": (organ(10**5, k), cells(60_000), 0) for k in (8, 50)}
+    compare("speed_regions", inputs, ["unknown_k"], args, repeats=3)
+
+
 def sections(args):
-    inputs = {name: (harness.section_path(name), cells(600), 0) for name in args.sections}
-    compare("speed_sections", inputs, ["unknown_k", "leiden"], args)
+    """What Scanpy compiles depends on the section, so each is its own warm-up."""
+    inputs = {name: (harness.section_path(name), harness.section_path(name), 0) for name in args.sections}
+    compare("speed_sections", inputs, ["unknown_k", "leiden"], args, repeats=3)
 
 
 def visium_hd(args):
@@ -154,17 +180,14 @@ def graph(args):
 def calls(args):
     """The first call after installing, and the tools that follow the main call."""
     first = f"import anndata, hkc; hkc.tl.hkc(anndata.read_h5ad({str(harness.section_path('her2_H1'))!r}))"
-    with tempfile.TemporaryDirectory() as empty:
-        cold = timed(lambda: python(first, args, NUMBA_CACHE_DIR=empty))
-    python("import scanpy, squidpy", args)  # the first import fills caches of its own
-    rows = [
-        (
-            "The first call after installing, on H1",
-            cold,
-            "`import scanpy, squidpy`",
-            timed(lambda: python("import scanpy, squidpy", args)),
-        )
-    ]
+
+    def first_call():
+        with tempfile.TemporaryDirectory() as empty:
+            return timed(lambda: python(first, args, NUMBA_CACHE_DIR=empty))
+
+    python(imports := "import scanpy, squidpy", args)  # the first import fills caches of its own
+    cold, peer = np.median([(first_call(), timed(lambda: python(imports, args))) for _ in range(7)], axis=0)
+    rows = [("The first call after installing, on H1", cold, f"`{imports}`", peer)]
     adata = ad.read_h5ad(cells(10**6))
     hkc.tl.hkc(adata[:60_000].copy())
     main = timed(lambda: hkc.tl.hkc(adata))
@@ -214,12 +237,12 @@ def files(args):
 
 
 def main():
-    tables = {function.__name__: function for function in (scaling, sections, visium_hd, calls, parts, files)}
+    tables = {function.__name__: function for function in (scaling, regions, sections, visium_hd, calls, parts, files)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=tables, default=list(tables))
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--timeout", type=int, default=300, help="seconds; a peer that would need more is not run")
-    parser.add_argument("--sections", nargs="+", choices=harness.SECTIONS, default=list(harness.SECTIONS))
+    parser.add_argument("--sections", nargs="+", default=SECTIONS, help="names of files in the data's `sections`")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     args = parser.parse_args()
     sc.settings.verbosity = 0

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial.distance import pdist, squareform
-from sklearn.cluster import DBSCAN, KMeans
 from threadpoolctl import threadpool_limits
 
 from hkc._checks import MAX_CLUSTERS
@@ -139,6 +138,8 @@ def _average_linkage(search: Search) -> Cores:
 
 
 def _kmeans(search: Search, *, mapped: bool) -> Cores:
+    from sklearn.cluster import KMeans  # slow to import, and not the default
+
     assert search.k is not None
     vectors = search.features.to_matrix() if mapped else search.points
     with threadpool_limits(1, "openmp"):  # its sums depend on the number of threads
@@ -147,6 +148,8 @@ def _kmeans(search: Search, *, mapped: bool) -> Cores:
 
 def _dbscan(search: Search, *, mapped: bool) -> Cores:
     """Scan the radius over quantiles of the distance to the fifth neighbour."""
+    from sklearn.cluster import DBSCAN
+
     distances = squareform((search.features.distances() if mapped else pdist(search.points)).astype(np.float32))
     least = min(5, len(distances) - 1)
     radii = np.quantile(np.partition(distances, least, axis=1)[:, least], np.linspace(0.1, 0.98, 16))

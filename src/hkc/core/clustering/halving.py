@@ -53,7 +53,7 @@ def halve(contrast: Contrast, rows: Array, n_hops: int, least: int = MIN_LEAF) -
     found = []
     for start in (pooled @ axis > 0, pooled @ odd > norms.max() / 2):
         side = _two_means(pooled, start)
-        if least <= (m := np.count_nonzero(side)) <= n - least:
+        if least <= (m := int(np.count_nonzero(side))) <= n - least:
             between = np.where(side, np.float32(-1 / m), np.float32(1 / (n - m))) @ own
             found.append(Halves(rows[~side], rows[side], between, contrast.distance(between, n - m, m)))
     return max(found, key=lambda halves: halves.gain, default=None)

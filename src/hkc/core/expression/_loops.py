@@ -59,16 +59,6 @@ def add_columns(indptr: Array, indices: Array, data: Array, weights: Array, sums
 
 
 @compiled
-def sum_rows(indptr: Array, indices: Array, data: Array, weights: Array, out: Array) -> None:
-    """Write each row's sum of values times their columns' `weights`."""
-    for i in range(len(out)):
-        total = 0.0
-        for entry in range(indptr[i], indptr[i + 1]):
-            total += data[entry] * weights[indices[entry]]
-        out[i] = total
-
-
-@compiled
 def scale(indptr: Array, indices: Array, data: Array, factors: Array, ceiling: Array, out: Array) -> None:
     """Write each value times its row's factor, up to its column's ceiling."""
     for i in range(len(factors)):

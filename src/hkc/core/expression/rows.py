@@ -66,10 +66,7 @@ def transposed_times(matrix: Matrix, dense: Array) -> Array:
 
 def row_totals(matrix: sparse.csr_matrix, weights: Array | None = None) -> Array:
     """The sum of each row, with `weights` for the columns."""
-    rows, out = Rows.of(matrix), np.empty(matrix.shape[0])
-    weights = np.ones(matrix.shape[1]) if weights is None else weights.astype(np.float64)
-    share_rows(lambda part: _loops.sum_rows(*rows.part(part), weights, out[part]), len(out), matrix.nnz)
-    return out
+    return matrix @ (np.ones(matrix.shape[1]) if weights is None else weights)
 
 
 class ColumnMoments(NamedTuple):

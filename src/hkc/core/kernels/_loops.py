@@ -70,18 +70,16 @@ def softmax(scores: Array, bias: Array) -> None:
 
 @compiled
 def move_points(points: Array, old: Array, new: Array, sums: Array, sizes: Array) -> None:
-    """Update each cell's sum and size for the points that changed cell; -1 is no cell."""
+    """Update each cell's sum and size for the points that changed cell."""
     for i in range(len(points)):
         for j in range(new.shape[1]):
             source, target = old[i, j], new[i, j]
             if source != target:
                 sizes[j, target] += 1
+                sizes[j, source] -= 1
                 for d in range(points.shape[1]):
                     sums[j, target, d] += points[i, d]
-                if source >= 0:
-                    sizes[j, source] -= 1
-                    for d in range(points.shape[1]):
-                        sums[j, source, d] -= points[i, d]
+                    sums[j, source, d] -= points[i, d]
 
 
 @compiled

@@ -5,8 +5,6 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
-from sklearn.kernel_approximation import Nystroem
-from sklearn.metrics.pairwise import euclidean_distances
 
 from hkc.core.compute.parallel import blocks, thread_map
 from hkc.core.kernels.base import Kernel
@@ -31,6 +29,9 @@ class GaussianKernel(Kernel):
 
     def fit(self, levels: dict[int, Array], graph: Graph, rng: np.random.Generator) -> None:
         """Set the bandwidth and draw the landmarks."""
+        from sklearn.kernel_approximation import Nystroem  # slow to import, and not the default
+        from sklearn.metrics.pairwise import euclidean_distances
+
         self.space = Space(levels, self.metric)
         points = self.space(levels).astype(np.float64)
         draws = [points[rng.choice(len(points), self.psi, replace=False)] for _ in range(10)]

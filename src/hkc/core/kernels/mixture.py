@@ -57,12 +57,14 @@ class Moments:
         self.points = points
         self.seen = np.arange(d) < dimensions[:, None]
         self.scatter = scatter(points)
-        self.sums, self.sizes = np.zeros((t, psi, d)), np.zeros((t, psi))
-        self.cells = np.full((n, t), -1, np.int16)
+        # The points begin in a further cell, which nothing reads.
+        self._totals = np.zeros((t, psi + 1, d)), np.zeros((t, psi + 1))
+        self.sums, self.sizes = (total[:, :psi] for total in self._totals)
+        self.cells = np.full((n, t), psi, np.int16)
 
     def update(self, cells: Array) -> Moments:
         """Move the points to `cells`; only those that changed cost time."""
-        _loops.move_points(self.points, self.cells, cells, self.sums, self.sizes)
+        _loops.move_points(self.points, self.cells, cells, *self._totals)
         self.cells = cells
         return self
 
