@@ -80,11 +80,9 @@ def describe(given: Input, layout: Layout, recipe: Recipe, seed: int) -> Attribu
         if len(doubtful := names[correction.doubtful]):
             warnings.warn(
                 f"{len(doubtful)} batch(es), such as {list(doubtful[:3])}, share no region with the others, so a "
-                "batch effect "
-                "cannot be told from other tissue, and they are left as they are. If they hold the same kinds of "
-                "tissue, "
-                "pass `correct_sections='always'`. If they have no batch effect, pass `correct_sections=False`, or "
-                "name what has one with `batch_key`.",
+                "batch effect cannot be told from other tissue, and they are left as they are. If they hold the same "
+                "kinds of tissue, pass `correct_sections='always'`. If they have no batch effect, pass "
+                "`correct_sections=False`, or name what has one with `batch_key`.",
                 stacklevel=4,
             )
     return replace(attributes, points=points, recipe=replace(attributes.recipe, correct_sections=correct))

@@ -43,7 +43,7 @@ class LinearRule:
         if not steps:
             return best_cells(self.products(points), self.bias).cells
         pooled = smooth(probabilities(self.products(points), self.bias), graph, steps, overwrite=True)
-        return best_cells(np.ascontiguousarray(pooled), np.zeros_like(self.bias)).cells
+        return best_cells(pooled, np.zeros_like(self.bias)).cells
 
 
 class Moments:

@@ -25,7 +25,7 @@ def best_cells(scores: Array, bias: Array) -> Best:
     if (t := scores.shape[2]) < LANES:
         scores, bias = padded(scores), padded(bias)
     cells, best = np.empty((2, len(scores), scores.shape[2]), np.float32)
-    _loops.best_cell(scores, bias, cells, best)
+    _loops.best_cell(np.ascontiguousarray(scores), np.ascontiguousarray(bias, np.float32), cells, best)
     return Best(cells[:, :t].astype(np.int16), best[:, :t])
 
 
