@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 COARSE = 5
 #: Exponents in the cost of joining two regions: of their distances under the coarse partitions, under
 #: the others, in the components and in units of noise, of their size, and of their shared border.
-POWERS = np.array([0.6, 0.3, 0.1, 0.5, 0.4, -0.12])
+POWERS = np.array([0.6, 0.5, 0.1, 0.5, 0.4, -0.2])
 #: Fitted cells part all main regions about equally, so near the root the components weigh more.
 ROOT_POWERS = np.array([0, 0, 3, -0.5, 5, 0])
 #: Beyond this share of the spots, a region's size hardly makes it more worth keeping apart.

@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 
     from hkc._types import Array, Matrix
 
-_ITERATIONS = 4
+#: Pooled values have far less noise beside their leading components, which stand out sooner.
+_ITERATIONS, _POOLED_ITERATIONS = 4, 3
 
 
 class PrincipalAxes(NamedTuple):
@@ -68,7 +69,7 @@ def principal_axes(
         scores = to_spots(axes := np.eye(width))
     else:
         scores = rng.standard_normal((n, min(size, n)), np.float32)
-        for _ in range(_ITERATIONS):
+        for _ in range(_ITERATIONS if pool is np.asarray else _POOLED_ITERATIONS):
             axes = _orthonormal(to_genes(scores))
             scores = to_spots(axes)
     variances, rotation = np.linalg.eigh(scatter(pool(scores)) / n)

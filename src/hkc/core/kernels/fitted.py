@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 #: The numbers of cells that the partitions take in turn, so that no number of regions is favoured.
 SCALES = (2, 3, 4, 5, 7, 9, 12, 16)
 #: Steps on the embedding alone, then steps with probabilities smoothed over the graph.
-QUICK_STEPS, SMOOTHED_STEPS = 7, 2
+QUICK_STEPS, SMOOTHED_STEPS = 5, 2
 MAX_SMOOTHING = 4
 
 
