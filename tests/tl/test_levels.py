@@ -100,6 +100,13 @@ def test_more_than_twenty_regions_are_found():
     assert accuracy(adata) > 0.8
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_many_regions_are_not_taken_for_a_few_that_the_partitions_can_see(seed):
+    adata = organ(50_000, 64)
+    assert regions(adata, None, random_state=seed).nunique() > 40
+    assert accuracy(adata) > 0.7
+
+
 @pytest.mark.parametrize("n_vars", [80, 3000])
 def test_shuffled_positions_give_one_region_and_a_warning(n_vars):
     adata = hkc.datasets.simulate(700, n_vars, mean_counts=500)

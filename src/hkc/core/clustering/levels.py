@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 
 #: Finer partitions cut up regions in ways that no two of them share.
 MAX_CELLS = 9
+#: A level with many more regions than the partitions have cells cannot agree with them, however right it is.
+#: So less agreement than this counts as this much.
+LEAST_AGREEMENT = 0.2
 #: The weights of what a level leaves unexplained, of the drop in gain after it, and of its number of regions.
 RESIDUAL_WEIGHT, DROP_WEIGHT, COUNT_WEIGHT = 0.13, 0.07, 0.08
 
@@ -37,7 +40,8 @@ def weigh_levels(
     later = np.maximum.accumulate(gains[::-1])[::-1]
     drop = np.zeros(tree.n_leaves)
     drop[1:-1] = np.log(gains[:-1] / later[1:]).clip(0)
-    score = agreement - RESIDUAL_WEIGHT * np.log(1 - information / 1.03) + DROP_WEIGHT * drop
+    score = np.r_[0, agreement[1:].clip(LEAST_AGREEMENT)]
+    score += DROP_WEIGHT * drop - RESIDUAL_WEIGHT * np.log(1 - information / 1.03)
     score -= COUNT_WEIGHT * np.log(np.arange(1, tree.n_leaves + 1))
     return {
         "n_clusters": np.arange(1, tree.n_leaves + 1),

@@ -36,6 +36,8 @@ MIN_LEAVES = 20
 ROUNDS = 2
 #: A leaf is halved if its halves are this far apart, as a share of the usual squared distance between leaves.
 DISTINCT = 0.5
+#: Leaves that are usually this far apart, in squared units of noise, are regions and not pieces of one.
+APART = 2
 #: The sample grows, up to a limit, until it holds about this many spots of each distinct leaf.
 PER_LEAF, MAX_SAMPLE = 900, 60_000
 
@@ -117,10 +119,10 @@ def _add_distinct(points: Points, patches: Patches, labels: Array, scaler: Scale
     if not patches.graph.has_edges:
         return _Sample(patches, labels, 0)
     contrast = Contrast.of(patches, labels, scaler.views)
-    least = DISTINCT * typical_distance(contrast, labels)
+    least = DISTINCT * (typical := typical_distance(contrast, labels))
     labels = split_distinct(contrast, labels, scaler.n_hops, least, MAX_CLUSTERS)
     size = min(PER_LEAF * (labels.max() + 1), MAX_SAMPLE, len(points.graph))
-    if labels.max() + 1 < 1.5 * MIN_LEAVES or size < 1.5 * len(labels):
+    if labels.max() + 1 < (MIN_LEAVES + 1 if typical > APART else 1.5 * MIN_LEAVES) or size < 1.5 * len(labels):
         return _Sample(patches, labels, contrast.bias)
     classifier, more = Classifier.fit(patches, labels, scaler, sharp=False), points.graph.sample(size, rng)
     patches = patches.extended(points, more[~np.isin(more, patches.nodes)], scaler)
