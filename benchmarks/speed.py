@@ -100,13 +100,13 @@ def scaling(args):
 
 def regions(args):
     inputs = {f"{k} regions": (organ(10**5, k), cells(60_000), 0) for k in (8, 50)}
-    compare("speed_regions", inputs, ["unknown_k"], args, repeats=3)
+    compare("speed_regions", inputs, ["unknown_k"], args, repeats=5)
 
 
 def sections(args):
     """What Scanpy compiles depends on the section, so each is its own warm-up."""
     inputs = {name: (harness.section_path(name), harness.section_path(name), 0) for name in args.sections}
-    compare("speed_sections", inputs, ["unknown_k", "leiden"], args, repeats=3)
+    compare("speed_sections", inputs, ["unknown_k", "leiden"], args, repeats=5)
 
 
 def visium_hd(args):

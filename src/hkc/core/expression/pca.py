@@ -16,8 +16,8 @@ if TYPE_CHECKING:
 
     from hkc._types import Array, Matrix
 
-#: Pooled values have far less noise beside their leading components, which stand out sooner.
-_ITERATIONS, _POOLED_ITERATIONS = 4, 3
+#: Iterations, and the least number of spare axes. Pooling leaves far less noise beside the leading components.
+_EFFORT, _POOLED_EFFORT = (4, 10), (3, 3)
 
 
 class PrincipalAxes(NamedTuple):
@@ -64,12 +64,13 @@ def principal_axes(
     def to_genes(scores: Array) -> Array:
         return matrix.transposed_times(pool(pool(scores))) / scale[:, None]
 
-    size = -(-(n_pcs + 10) // COLUMNS) * COLUMNS
+    iterations, spare = _EFFORT if pool is np.asarray else _POOLED_EFFORT
+    size = -(-(n_pcs + spare) // COLUMNS) * COLUMNS
     if width <= size:
         scores = to_spots(axes := np.eye(width))
     else:
         scores = rng.standard_normal((n, min(size, n)), np.float32)
-        for _ in range(_ITERATIONS if pool is np.asarray else _POOLED_ITERATIONS):
+        for _ in range(iterations):
             axes = _orthonormal(to_genes(scores))
             scores = to_spots(axes)
     variances, rotation = np.linalg.eigh(scatter(pool(scores)) / n)
