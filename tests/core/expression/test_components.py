@@ -26,3 +26,11 @@ def test_components_agree_with_scikit_learn():
     expected = PCA(5, svd_solver="full").fit_transform((values.toarray() - mean) / np.sqrt(variance))
     np.testing.assert_allclose(np.abs((values.toarray() - mean) @ loadings), np.abs(expected), atol=0.05)
     np.testing.assert_allclose(spreads, expected.std(axis=0), rtol=1e-4)
+
+
+def test_pooled_components_that_barely_stand_out_of_the_noise_are_found():
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.normal(size=(n, 200)))[0] for n in (400, 200))
+    values = ((left * np.r_[np.linspace(3, 1.4, 6), np.ones(194)]) @ right.T).astype(np.float32)
+    loadings = principal_axes(Centred(values, np.zeros(200)), np.ones(200), 29, rng, lambda scores: scores).loadings
+    assert np.abs((loadings[:, :6] * right[:, :6]).sum(axis=0)).min() > 0.99

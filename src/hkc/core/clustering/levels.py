@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 MAX_CELLS = 9
 #: A level with many more regions than the partitions have cells cannot agree with them, however right it is.
 #: So less agreement than this counts as this much.
-LEAST_AGREEMENT = 0.2
+LEAST_AGREEMENT = 0.16
 #: The weights of what a level leaves unexplained, of the drop in gain after it, and of its number of regions.
 RESIDUAL_WEIGHT, DROP_WEIGHT, COUNT_WEIGHT = 0.13, 0.07, 0.08
 

@@ -16,8 +16,10 @@ if TYPE_CHECKING:
 
     from hkc._types import Array, Matrix
 
-#: Iterations, and the least number of spare axes. Pooling leaves far less noise beside the leading components.
-_EFFORT, _POOLED_EFFORT = (4, 10), (3, 3)
+#: The least and the most iterations, and the least number of spare axes. Pooled values have less noise.
+_EFFORT, _POOLED_EFFORT = (4, 4, 10), (3, 8, 3)
+#: Iterating goes on until this many leading axes have about this error.
+_LEADING, _ERROR = 6, 0.01
 
 
 class PrincipalAxes(NamedTuple):
@@ -64,15 +66,18 @@ def principal_axes(
     def to_genes(scores: Array) -> Array:
         return matrix.transposed_times(pool(pool(scores))) / scale[:, None]
 
-    iterations, spare = _EFFORT if pool is np.asarray else _POOLED_EFFORT
+    least, most, spare = _EFFORT if pool is np.asarray else _POOLED_EFFORT
     size = -(-(n_pcs + spare) // COLUMNS) * COLUMNS
     if width <= size:
         scores = to_spots(axes := np.eye(width))
     else:
         scores = rng.standard_normal((n, min(size, n)), np.float32)
-        for _ in range(iterations):
-            axes = _orthonormal(to_genes(scores))
+        for done in range(1, most + 1):
+            axes, lengths = _orthonormal(to_genes(scores))
             scores = to_spots(axes)
+            # Each iteration shrinks an axis's error by the ratio of the weakest one's variance to its own.
+            if done >= least and lengths[-1] <= _ERROR ** (1 / done) * lengths[:_LEADING][-1]:
+                break
     variances, rotation = np.linalg.eigh(scatter(pool(scores)) / n)
     kept = np.flatnonzero(variances > 1e-8 * variances[-1])[::-1][:n_pcs]
     loadings = axes @ rotation[:, kept] / scale[:, None]
@@ -81,9 +86,8 @@ def principal_axes(
     return PrincipalAxes(loadings * signs, own)
 
 
-def _orthonormal(columns: Array) -> Array:
-    """A basis of their span. Their small product gives it far sooner than QR does, unless they are nearly dependent."""
+def _orthonormal(columns: Array) -> tuple[Array, Array]:
+    """A basis of their span, and their singular values. QR is slower, and only for nearly dependent ones."""
     squares, axes = np.linalg.eigh(scatter(columns))
-    if squares[0] > 1e-10 * squares[-1]:
-        return columns @ (axes / np.sqrt(squares))
-    return np.linalg.qr(columns)[0]
+    lengths = np.sqrt(squares.clip(0))
+    return columns @ (axes / lengths) if lengths[0] > 1e-5 * lengths[-1] else np.linalg.qr(columns)[0], lengths[::-1]

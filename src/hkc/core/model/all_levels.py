@@ -57,8 +57,10 @@ def fit_all_levels(points: Points, options: Options) -> Model:
     assigner = Assigner(kernel, scaler, normalise=True, smoothing=min(scaler.n_hops, options.kind.score_smoothing))
     labels, n_iter = _first_leaves(patches, features, assigner, options, core_rng)
     patches, labels, bias = _add_distinct(points, patches, labels, scaler, sample_rng)
-    if len(labels) > len(features):
-        features = kernel.transform(patches.levels, patches.graph)
+    if (n := len(features)) < len(labels):
+        added = {h: level[n:] for h, level in patches.levels.items()}
+        cells = kernel.transform(added, patches.graph.subgraph(np.arange(n, len(labels)))).cells
+        features = replace(features, cells=np.vstack([features.cells, cells]))
 
     contrast = Contrast.of(patches, labels, scaler.views, bias)
     splits = join_leaves(Leaves.of(patches, labels, features, kernel.sizes, scaler, contrast), labels, contrast)
