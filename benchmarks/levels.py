@@ -10,6 +10,9 @@ from sklearn.metrics import adjusted_rand_score
 import hkc
 from hkc.core.clustering.dendrogram import linkage_splits
 
+#: A seed moves the mean over sections by about 0.01, which is as much as most changes do.
+SEEDS = 20
+
 
 def tree_scores(labels, linkage, truth):
     """ARI of the cut with the true number of regions, and each region's best F1 over all nodes."""
@@ -43,7 +46,7 @@ def main():
     rows, splits = [], []
     for name, platform in harness.SECTIONS.items():
         adata = ad.read_h5ad(path := harness.section_path(name))
-        for seed in range(3):
+        for seed in range(SEEDS):
             rows.append({"Method": "H-KC", "Platform": platform, **measure(adata, seed)})
             splits += [(name, first_split(adata))] if platform == "HER2" else []
         mask, k = harness.scored(adata)
