@@ -8,7 +8,7 @@ import numpy as np
 
 from hkc.core.compute.arrays import scatter
 from hkc.core.compute.parallel import thread_map
-from hkc.core.space.autocorrelation import lagged_covariance, whitener
+from hkc.core.space.autocorrelation import MIN_HOPS, chance_moran, lagged_covariance, whitener
 from hkc.core.space.graph import group_sums
 
 if TYPE_CHECKING:
@@ -68,21 +68,33 @@ def _agreement(tree: Dendrogram, counts: Array) -> Array:
 def _information(tree: Dendrogram, labels: Array, patches: Patches, view: slice) -> Array:
     """For each level, the share of a view's spatial variance that it explains.
 
-    Directions count by their Moran's I, and none can give more than that. So noise that the
+    Smooth directions count more, and none can give more than its Moran's I. So noise that the
     finest levels fit earns nothing. Without a graph, all variance counts.
     """
     shares = patches.weights / patches.weights.sum()
     centred = patches.levels[0][:, view] - (shares @ patches.levels[0][:, view]).astype(np.float32)
     basis = whitener(scatter(centred) / len(centred))
-    signal = np.ones(basis.shape[1])
+    signal = clarity = np.ones(basis.shape[1])
     if patches.graph.has_edges and basis.size:
         moran, axes = np.linalg.eigh(basis.T @ lagged_covariance(centred, patches.graph) @ basis)
         # Components that were chosen for their smoothness have some even if they are noise.
         bias = 1.1 * max(moran[0], 0) * patches.tuned
         basis, signal = basis @ axes, ((moran - bias) / (1 - bias) if bias < 0.9 * moran[-1] else moran).clip(0)
+        clarity = _after_pooling(signal, max(patches.levels), chance_moran(len(signal), len(patches.graph.indices)))
     sizes, sums = np.bincount(labels, shares), group_sums(centred * shares[:, None], labels, tree.n_leaves) @ basis
     gains = [0 * signal]
     for left, right in tree.splits:
         a, b = sizes[list(left)].sum(), sizes[list(right)].sum()
         gains.append((sums[list(left)].sum(axis=0) / a - sums[list(right)].sum(axis=0) / b) ** 2 * a * b / (a + b))
-    return np.minimum(np.cumsum(gains, axis=0), signal) @ signal / max(float(signal @ signal), 1e-30)
+    explained, weights = np.minimum(np.cumsum(gains, axis=0) / np.maximum(signal, 1e-9), 1), clarity**1.5
+    return explained @ weights / max(float(weights.sum()), 1e-30)
+
+
+def _after_pooling(signal: Array, n_hops: int, chance: float) -> Array:
+    """The share of each direction that is signal, once the hops beyond the usual have averaged its noise.
+
+    With few counts a spot, the first split would otherwise dwarf all others. What `chance` gives does not grow.
+    """
+    gain = max(n_hops / MIN_HOPS, 1)
+    signal = (signal - chance * (1 - 1 / gain)).clip(0)
+    return signal * gain / (1 + signal * (gain - 1))

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 THETA = 10
 CLIP = 10
+#: A gene with this many counts in the sample has its variance halved. Rare ones are smooth mostly by chance.
+RARE = 300
 
 
 class Weighted(NamedTuple):
@@ -50,7 +52,8 @@ class Residuals:
         sums, power = column_sums(values, rows), max(float((rows**2).mean()), 1e-30)
         mean = sums.weighted / (len(rows) * power)
         variance = sums.moments.variance + sums.moments.mean**2 - mean**2 * power
-        return replace(capped, mean=mean, spread=np.sqrt(np.where(variance > 1e-10, variance, 1)))
+        rarity = RARE / np.maximum(rate * totals.sum() / target, 1e-9)
+        return replace(capped, mean=mean, spread=np.sqrt(np.where(variance > 1e-10, variance, 1) * (1 + rarity)))
 
     def weigh(self, counts: sparse.csr_matrix, totals: Array) -> Weighted:
         """The sparse part of the residuals."""
