@@ -14,6 +14,8 @@ _STEPS = 8
 _MARGIN = 0.15
 #: Regions that correlate with their partners this well are taken for the same.
 _ALIKE = 0.45
+#: An effect does not move all regions alike. They may miss their partners by this share of its squared length.
+_BEND = 0.5
 
 
 class States(NamedTuple):
@@ -128,6 +130,8 @@ def register(batches: list[States], tolerance: float, *, always: bool = False) -
         fit = _best_fit(batches[b], atlas, usual, tolerance)
         scatter = ((shifts[proven] - usual) ** 2).sum() / max(len(proven) - 1, 1)
         if fit.structure > tolerance / 2:
+            if (bend := min(_BEND * ((fit.shift - usual) ** 2).sum(), batches[b].spread)) > tolerance:
+                fit, tolerances[b] = _settle(batches[b], atlas, fit.shift, bend), bend
             proven.append(b)
         elif fit.matched < 1 - _MARGIN and (loose := _loose_fit(batches[b], atlas, tolerance)) is not None:
             fit, tolerances[b] = loose, max(tolerance, batches[b].spread)
