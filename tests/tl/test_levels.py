@@ -123,10 +123,16 @@ def test_the_evidence_is_the_adjusted_rand_index_with_the_partitions(tissue):
     assert model.evidence_["agreement"][3] == pytest.approx(expected, abs=0.05)
 
 
-def test_few_counts_hide_no_region():
+@pytest.mark.parametrize(("k", "seed"), [(6, 0), (None, 1)])
+def test_few_counts_hide_no_region(k, seed):
     adata = hkc.datasets.simulate(8000, 1500, lattice="square", mean_counts=20)
-    regions(adata)
+    regions(adata, k, random_state=seed)
     assert accuracy(adata) > 0.8
+
+
+def test_genes_of_a_few_counts_do_not_drown_the_layers(section):
+    regions(adata := thinned(section("starmap_visual"), 0.1), 7)
+    assert accuracy(adata) > 0.5
 
 
 @pytest.mark.parametrize("axis", [0, 1])
