@@ -47,6 +47,14 @@ def test_a_change_shows_at_its_own_split_with_the_t_tests_value(patients, tmp_pa
     assert len(hkc.pl.hkc_comparison(patients)["tree"].lines) == 5 + 2 * (table["pvals_adj"] < 0.05).sum()
 
 
+def test_the_plot_names_the_groups_as_they_are_written(patients):
+    patients.obs["arm"] = pd.Categorical.from_codes(pd.factorize(patients.obs["treated"])[0], ["_none", "$5 or $6"])
+    hkc.tl.compare(patients, "arm", sample_key="patient")
+    axes = hkc.pl.hkc_comparison(patients)
+    assert axes["tree"].get_title() == "red: more than in _none"
+    assert [text.get_text() for text in axes["shares"].get_legend().get_texts()] == ["_none", r"\$5 or \$6"]
+
+
 def test_pairs_several_groups_and_covariates(patients):
     hkc.tl.compare(patients, "treated", sample_key="patient", pair_key="donor")
     values = balances(patients, 1)

@@ -102,7 +102,7 @@ def _read_one(specimen: Specimen, name: str, table_key: str | None) -> AnnData:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Variable names are not unique")
         if not genes.all():
-            adata = AnnData(adata.X[:, genes], adata.obs, adata.var[genes], adata.uns, dict(adata.obsm))
+            adata = AnnData(adata.X[:, genes], adata.obs, adata.var[genes], uns=adata.uns, obsm=dict(adata.obsm))
     adata.var_names_make_unique()
     if "spatial" in adata.uns:
         adata.uns["spatial"] = {name: adata.uns["spatial"][files.name]}

@@ -10,9 +10,8 @@ import numpy as np
 from hkc._checks import check_number
 from hkc._data import store
 from hkc._data.colours import FADED
-from hkc.core.compute.lazy import literal
 from hkc.get import comparison
-from hkc.pl._common import Save, finish, leaf_caption
+from hkc.pl._common import Save, finish, leaf_caption, literal
 from hkc.pl._dendrogram import draw_heights
 
 if TYPE_CHECKING:
@@ -80,9 +79,7 @@ def hkc_comparison(
     height = samples["split"] + 0.7 * ((samples["group"].cat.codes + 0.5 + jitter) / len(groups) - 0.5)
     for group in groups:
         own = samples["group"] == group
-        shares.scatter(
-            samples["share"][own], height[own], s=16, linewidths=0, alpha=0.85, label=literal(group), clip_on=False
-        )
+        shares.scatter(samples["share"][own], height[own], s=16, linewidths=0, alpha=0.85, clip_on=False)
     captions = [
         f"split {number}: "
         + (f"{row.effect:+.1f}, p = {row.pvals_adj:.2g}" if np.isfinite(row.pvals_adj) else "not tested")

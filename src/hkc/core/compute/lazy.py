@@ -27,7 +27,7 @@ def _large_graphs() -> Iterator[None]:
         yield
 
 
-def literal(value: Any) -> Any:
+def opaque(value: Any) -> Any:
     """A value that Dask passes on without looking into it."""
     return dask.delayed(value, traverse=False, pure=False)
 
@@ -99,7 +99,7 @@ def map_rows(function: Callable[..., Array], array: Any, rows: Array, width: int
 
     source = RowChunks.of(array)
     chunks, starts = source.chunks, source.starts
-    bounds, shared = np.searchsorted(rows, starts), literal(function)
+    bounds, shared = np.searchsorted(rows, starts), opaque(function)
     jobs = [job for job in zip(chunks, starts, bounds[:-1], bounds[1:], strict=False) if job[3] > job[2]]
     task = dask.delayed(on_one_thread)
     tasks = [task(shared, chunk, (rows[a:b] - start).astype(np.int32)) for chunk, start, a, b in jobs]

@@ -20,13 +20,13 @@ class DaskTiling:
 
     def __init__(self, attributes: Any, tiles: list[Tile]) -> None:
         self.tiles = tiles
-        self.sent = [lazy.persist([dask.delayed(_first)(lazy.literal([tile]))], "sending tiles")[0] for tile in tiles]
+        self.sent = [lazy.persist([dask.delayed(_first)(lazy.opaque([tile]))], "sending tiles")[0] for tile in tiles]
         source = lazy.RowChunks.of(attributes)
         tasks = [lazy.rows_task(source, tile.nodes, np.asarray, np.vstack) for tile in tiles]
         self.attributes = lazy.persist(tasks, "sorting into tiles")
 
     def keep(self, function: Callable[..., Any], kept: list[list[Any]], *arguments: Any, label: str) -> list[Any]:
-        shared = [lazy.literal(argument) for argument in arguments]
+        shared = [lazy.opaque(argument) for argument in arguments]
         task = dask.delayed(lazy.on_one_thread)
         return lazy.persist([task(function, *job, *shared) for job in zip(self.sent, *kept, strict=True)], label)
 
