@@ -70,6 +70,16 @@ def test_overlaid_sections_get_a_warning():
         regions(ad.concat([a, b], index_unique="-"))
 
 
+def test_planes_in_millimetres_over_positions_in_microns_get_their_own_advice():
+    a, b = (hkc.datasets.simulate(400, 20, lattice="hex", random_state=seed) for seed in (0, 1))
+    a.obsm["spatial"], b.obsm["spatial"] = (
+        np.c_[a.obsm["spatial"], [0.21] * 400],
+        np.c_[b.obsm["spatial"] + 3, [0.26] * 400],
+    )
+    with pytest.warns(UserWarning, match="third coordinate in the units of the other two"):
+        regions(ad.concat([a, b], index_unique="-"))
+
+
 def test_one_section_sorted_by_cell_type_gets_no_warning(tissue):
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)

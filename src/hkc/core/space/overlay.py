@@ -49,8 +49,9 @@ def warn_if_overlaid(graph: Graph, xy: Array, groupings: Mapping[str, Array]) ->
         and (near < 0.85 * own).sum() > 1.5 * (own < 0.85 * near).sum() + len(near) / 10
     ):
         way = f"library_key={columns[0]!r}" if columns else "library_key"
+        units = ", or give the third coordinate in the units of the other two" if xy.shape[1] == 3 else ""
         warnings.warn(
             "Several sections seem to lie on top of each other, so that spots of different sections count as "
-            f"neighbours. Name the `.obs` column that tells them apart, with `{way}`.",
+            f"neighbours. Name the `.obs` column that tells them apart, with `{way}`{units}.",
             stacklevel=2,
         )
