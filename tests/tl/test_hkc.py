@@ -198,6 +198,17 @@ def test_long_work_shows_progress(tissue, monkeypatch, capsys):
     assert "SPARK" in shown
 
 
+def test_the_main_call_needs_no_scanpy_and_follows_one_that_is_loaded_later(tissue, tmp_path):
+    tissue.write_h5ad(path := tmp_path / "tissue.h5ad")
+    code = (
+        "import anndata, hkc, sys; hkc.tl.hkc(adata := anndata.read_h5ad(sys.argv[1]));"
+        "assert not {'scanpy', 'sklearn', 'scipy.stats'} & set(sys.modules);"
+        "import scanpy; scanpy.settings.verbosity = 2; hkc.tl.hkc(adata)"
+    )
+    shown = subprocess.check_output([sys.executable, "-c", code, path], text=True, stderr=subprocess.STDOUT)
+    assert shown.count("running H-KC") == 1
+
+
 def test_import_loads_nothing_heavy():
     code = "import hkc, sys; print([m for m in ('numba', 'matplotlib', 'scanpy', 'squidpy') if m in sys.modules])"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

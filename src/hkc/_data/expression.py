@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scanpy import logging as logg
 
 from hkc._checks import check_choice
+from hkc._data import logg
 from hkc._data.slots import as_mask, look_up
 from hkc.core.compute.arrays import is_lazy
 from hkc.core.expression.attributes import Source

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scanpy import logging as logg
 
+from hkc._data import logg
 from hkc._data.expression import less_unshared, source_of, symbols_of, var_of
 from hkc._data.places import Places, locate
 from hkc._data.positions import checked_positions, coordinates, has_coordinates

@@ -16,10 +16,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scanpy import logging as logg
 from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 
+from hkc._data import logg
 from hkc._data.colours import as_hex
 from hkc._data.result import Comparison, Finer, Result
 from hkc._data.slots import check_anndata

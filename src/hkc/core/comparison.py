@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, stats
+import scipy
+from scipy import linalg
 
 if TYPE_CHECKING:
     from hkc._types import Array
@@ -43,7 +44,9 @@ def compare_splits(tree: Dendrogram, counts: Array, design: Design) -> pd.DataFr
         rows.append(_test(np.log2((shares + floor) / (1 - shares + floor)), design))
     table = pd.DataFrame(rows, columns=["n_samples", "effect", "effect_low", "effect_high", "pvals"], dtype=float)
     tested = table["pvals"].notna()
-    table["pvals_adj"] = pd.Series(stats.false_discovery_control(table["pvals"][tested]), table.index[tested], float)
+    table["pvals_adj"] = pd.Series(
+        scipy.stats.false_discovery_control(table["pvals"][tested]), table.index[tested], float
+    )
     return table.astype({"n_samples": int})
 
 
@@ -77,8 +80,8 @@ def _test(balance: Array, design: Design) -> dict[str, float]:
     welch = (by_group.sum(axis=1) ** 2 / np.maximum((by_group**2 / (sizes - 1)).sum(axis=1), 1e-300)).min()
     pvalues, margins = [], []
     for covariance, df in ((fit.cov_params()[:m, :m], fit.df_resid), (robust, np.clip(welch, 1, fit.df_resid))):
-        pvalues.append(stats.f.sf(effects @ np.linalg.pinv(covariance + 1e-20 * np.eye(m)) @ effects / m, m, df))
-        margins.append(stats.t.ppf(0.975, df) * np.sqrt(covariance[largest, largest]))
+        pvalues.append(scipy.stats.f.sf(effects @ np.linalg.pinv(covariance + 1e-20 * np.eye(m)) @ effects / m, m, df))
+        margins.append(scipy.stats.t.ppf(0.975, df) * np.sqrt(covariance[largest, largest]))
     margin = max(margins)
     found["pvals"] = max(pvalues)
     if present[0] == 0:  # else there is no effect against the reference

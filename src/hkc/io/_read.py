@@ -11,9 +11,9 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from scanpy import logging as logg
 
 from hkc._checks import check_integer
+from hkc._data import logg
 from hkc._data.expression import control_probes
 from hkc._data.images import libraries_of
 from hkc._data.slots import LIBRARY

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from scanpy import logging as logg
+
+from hkc._data import logg
 
 if TYPE_CHECKING:
     from pathlib import Path

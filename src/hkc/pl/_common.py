@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import matplotlib.pyplot as plt
-from scanpy import logging as logg
 from scanpy import settings
+
+from hkc._data import logg
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

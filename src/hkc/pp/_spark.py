@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scanpy import logging as logg
 
 from hkc._checks import check_number
+from hkc._data import logg
 from hkc._data.expression import expression_of
 from hkc._data.positions import coordinates
 from hkc._data.settings import scanpy_threads

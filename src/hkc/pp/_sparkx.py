@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scanpy import logging as logg
 
+from hkc._data import logg
 from hkc._data.expression import expression_of
 from hkc._data.positions import coordinates
 from hkc._data.slots import check_anndata, outside_tissue, write_slot

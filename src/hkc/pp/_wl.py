@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from scanpy import logging as logg
-
 from hkc._checks import MAX_HOPS, check_integer
+from hkc._data import logg
 from hkc._data.input import Slots, chosen_rows, read_input
 from hkc._data.settings import scanpy_threads
 from hkc._data.slots import check_anndata, write_slot

@@ -5,9 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scanpy import logging as logg
 
-from hkc._data import store
+from hkc._data import logg, store
 from hkc._data.result import leaves_of
 from hkc._data.sections import places_of
 from hkc._data.settings import scanpy_threads

@@ -6,9 +6,8 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scanpy import logging as logg
 
-from hkc._data import store
+from hkc._data import logg, store
 from hkc._data.result import Comparison
 from hkc._data.samples import design_of, read_samples
 from hkc._data.slots import target_of

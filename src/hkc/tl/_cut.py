@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from scanpy import logging as logg
-
-from hkc._data import store
+from hkc._data import logg, store
 from hkc._data.edits import check_level, cut_result
 from hkc._data.slots import target_of
 

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Literal
 
-from scanpy import logging as logg
-
-from hkc._data import store
+from hkc._data import logg, store
 from hkc._data.input import Slots, chosen_rows, read_input
 from hkc._data.settings import scanpy_threads
 from hkc._data.slots import check_writable, write_slot

@@ -5,10 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import TYPE_CHECKING, Literal
 
-from scanpy import logging as logg
-
 from hkc._checks import check_choice, check_integer
-from hkc._data import store
+from hkc._data import logg, store
 from hkc._data.expression import stored_source
 from hkc._data.settings import scanpy_threads
 from hkc._data.slots import target_of

@@ -5,10 +5,9 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scanpy import logging as logg
 
 from hkc._checks import MAX_CLUSTERS, check_integer
-from hkc._data import store
+from hkc._data import logg, store
 from hkc._data.edits import graft_result
 from hkc._data.input import read_again
 from hkc._data.result import leaves_of

@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scanpy import logging as logg
 
-from hkc._data import store
+from hkc._data import logg, store
 from hkc._data.expression import stored_source, symbols_of
 from hkc._pipeline.markers import read_logged
 from hkc.core.expression.gene_sets import MIN_SCORE, MIN_Z, score_sets

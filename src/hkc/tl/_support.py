@@ -6,10 +6,9 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scanpy import logging as logg
 
 from hkc._checks import check_integer, resolve_seed
-from hkc._data import store
+from hkc._data import logg, store
 from hkc._data.input import read_again
 from hkc._data.settings import scanpy_threads
 from hkc._data.slots import target_of

@@ -5,10 +5,9 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scanpy import logging as logg
 
 from hkc._checks import check_number, resolve_seed
-from hkc._data import store
+from hkc._data import logg, store
 from hkc._data.input import Slots, by_symbols, chosen_rows, read_again, read_input
 from hkc._data.settings import scanpy_threads
 from hkc._data.slots import check_anndata, target_of

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, stats
+import scipy
+from scipy import sparse
 
 from hkc.core.expression.rows import column_moments
 
@@ -27,10 +28,10 @@ def compare_sides(values: sparse.csr_matrix, n_left: int, method: str) -> pd.Dat
         if method == "wilcoxon":
             spread = np.sqrt(n_left * n_right * (n_left + n_right + 1) / 12)
             scores = (_rank_sums(values, n_left) - n_left * (n_left + n_right + 1) / 2) / spread
-            pvalues = 2 * stats.norm.sf(np.abs(scores))
+            pvalues = 2 * scipy.stats.norm.sf(np.abs(scores))
         else:
             spreads = np.sqrt(left.variance * n_left / (n_left - 1)), np.sqrt(right.variance * n_right / (n_right - 1))
-            scores, pvalues = stats.ttest_ind_from_stats(
+            scores, pvalues = scipy.stats.ttest_ind_from_stats(
                 left.mean,
                 spreads[0],
                 n_left,
@@ -46,7 +47,7 @@ def compare_sides(values: sparse.csr_matrix, n_left: int, method: str) -> pd.Dat
             "scores": scores,
             "logfoldchanges": folds,
             "pvals": pvalues,
-            "pvals_adj": stats.false_discovery_control(pvalues),
+            "pvals_adj": scipy.stats.false_discovery_control(pvalues),
         }
     )
 

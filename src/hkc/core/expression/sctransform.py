@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy
 from scipy.special import gammaln
-from scipy.stats import gaussian_kde
 
 from hkc.core.compute.parallel import blocks, thread_map
 from hkc.core.expression.rows import column_moments, row_totals
@@ -55,7 +55,7 @@ def fit_noise_model(counts: sparse.csr_matrix, rng: np.random.Generator) -> Nois
     subset = counts[spots].tocsc()
     genes = np.flatnonzero(~poisson & (np.diff(subset.indptr) >= MIN_MODELLED_SPOTS))
     if len(genes) > _FIT_GENES:  # spread evenly over abundance
-        rarity = 1 / gaussian_kde(rng.choice(abundance[genes], 1000))(abundance[genes]).clip(1e-3)
+        rarity = 1 / scipy.stats.gaussian_kde(rng.choice(abundance[genes], 1000))(abundance[genes]).clip(1e-3)
         genes = rng.choice(genes, _FIT_GENES, replace=False, p=rarity / rarity.sum())
     if len(genes) > 1:
         parts = [genes[part] for part in blocks(len(genes), 100)]

@@ -5,7 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import sparse, stats
+import scipy
+from scipy import sparse
 from scipy.spatial.distance import pdist, squareform
 
 from hkc.core.compute.parallel import blocks, thread_map
@@ -102,4 +103,4 @@ def _score_test(y: Array, w: Array, kernel: Array) -> Array:
     shared = (w * smoothed).sum(axis=0) / total
     mean = np.diag(kernel) @ w - shared
     half_variance = (w * (kernel**2 @ w)).sum(axis=0) - 2 * (w * smoothed**2).sum(axis=0) / total + shared**2
-    return stats.chi2.sf(statistic * mean / half_variance, mean**2 / half_variance)
+    return scipy.stats.chi2.sf(statistic * mean / half_variance, mean**2 / half_variance)

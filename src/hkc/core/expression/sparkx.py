@@ -5,7 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import linalg, sparse, stats
+import scipy
+from scipy import linalg, sparse
 
 from hkc.core.expression.rows import column_moments, row_totals
 
@@ -31,7 +32,7 @@ def sparkx_pvalues(counts: sparse.csr_matrix, xy: Array) -> Array:
         basis = linalg.orth(positions - positions.mean(axis=0), rcond=1e-8)
         if basis.shape[1]:
             statistic = ((counts.T @ basis) ** 2).sum(axis=1) / np.where(variance > 0, variance, np.nan)
-            pvalues.append(stats.chi2.sf(statistic, basis.shape[1]))
+            pvalues.append(scipy.stats.chi2.sf(statistic, basis.shape[1]))
     if not pvalues:
         raise ValueError("All spots have the same spatial coordinates. Fix them first.")
     return cauchy_combination(np.array(pvalues))
@@ -47,11 +48,11 @@ def _transforms(centred: Array) -> Iterator[Array]:
 
 def cauchy_combination(pvalues: Array) -> Array:
     """One p-value from each column of dependent ones (Liu and Xie 2020)."""
-    return stats.cauchy.sf((1 / np.tan(np.pi * np.clip(pvalues, 1e-300, 1 - 1e-15))).mean(axis=0))
+    return scipy.stats.cauchy.sf((1 / np.tan(np.pi * np.clip(pvalues, 1e-300, 1 - 1e-15))).mean(axis=0))
 
 
 def adjusted(pvalues: Array) -> Array:
     """Benjamini and Yekutieli's false discovery rates; NaN stays NaN."""
     out, tested = pvalues.copy(), ~np.isnan(pvalues)
-    out[tested] = stats.false_discovery_control(pvalues[tested], method="by")
+    out[tested] = scipy.stats.false_discovery_control(pvalues[tested], method="by")
     return out
