@@ -127,3 +127,8 @@ def test_the_command_writes_for_the_instruments_viewer(write, name, header, tiss
     table = pd.read_csv(tmp_path / "out" / f"{name}.csv")
     assert (list(table), table[header[0]].tolist()) == (header, list(tissue.obs_names))
     assert len(json.loads((tmp_path / "out" / "outlines.geojson").read_text())["features"]) >= 3
+
+
+def test_the_legend_keeps_a_name_that_starts_with_an_underscore(ring):
+    hkc.tl.annotate(ring, {ring.obs["hkc"][~ring.obs["inside"]].iloc[0]: "_rest"})
+    assert {text.get_text() for text in hkc.pl.hkc_spatial(ring).get_legend().texts} == {"disc", "_rest"}

@@ -11,6 +11,9 @@ from scanpy import settings
 from hkc._data import logg
 
 if TYPE_CHECKING:
+    from collections.abc import Iterable, Sequence
+
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
     from hkc._data.result import Result
@@ -22,6 +25,15 @@ INK = "#222222"
 def literal(text: str) -> str:
     """Keep matplotlib from reading a name as mathematics."""
     return text.replace("$", r"\$")
+
+
+def legend_beside(ax: Axes, handles: Sequence[Artist], names: Iterable[str], **options: Any) -> None:
+    """A legend to the right of `ax`, with the names as they are written."""
+    legend = ax.legend(handles, [""] * len(handles), loc="center left", bbox_to_anchor=(1, 0.5), **options)
+    legend.set_frame_on(False)
+    # Set afterwards, since matplotlib before 3.10 drops an entry whose name starts with an underscore.
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set_text(literal(name))
 
 
 def leaf_caption(result: Result, leaf: int, separator: str = ": ") -> str:

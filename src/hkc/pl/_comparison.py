@@ -11,7 +11,7 @@ from hkc._checks import check_number
 from hkc._data import store
 from hkc._data.colours import FADED
 from hkc.get import comparison
-from hkc.pl._common import Save, finish, leaf_caption, literal
+from hkc.pl._common import Save, finish, leaf_caption, legend_beside, literal
 from hkc.pl._dendrogram import draw_heights
 
 if TYPE_CHECKING:
@@ -94,12 +94,6 @@ def hkc_comparison(
     )
     shares.set_title("log₂ effect and adjusted p", fontsize="medium")
     shares.hlines(table.index[:-1] + 0.5, 0, 1, color=FADED, linewidth=0.8)
-    shares.legend(
-        shares.collections[: len(groups)],
-        map(literal, groups),
-        loc="center left",
-        bbox_to_anchor=(1, 0.5),
-        frameon=False,
-    )
+    legend_beside(shares, shares.collections[: len(groups)], groups)
     shares.grid(False)
     return finish({"tree": tree, "shares": shares}, ax, "hkc_comparison", show, save)

@@ -22,7 +22,7 @@ from hkc._data.edits import recoloured
 from hkc._data.result import leaves_of
 from hkc._data.sections import Section, sections_of
 from hkc.core.space.outlines import trace
-from hkc.pl._common import INK, finish, literal
+from hkc.pl._common import INK, finish, legend_beside, literal
 from hkc.pl._tissue import grid_shape, paint
 
 if TYPE_CHECKING:
@@ -179,8 +179,7 @@ def hkc_spatial(
         shown = {name: colours[group[0]] / 255 for name, group in named.items() if result.sizes[list(group)].any()}
         dots = [Line2D([], [], linestyle="", marker="o", markersize=8, color=colour) for colour in shown.values()]
         last = axes[-1] if ax is not None else axes[n_columns - 1]
-        beside: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "ncols": -(-len(shown) // 14)}
-        last.legend(dots, map(literal, shown), frameon=False, handletextpad=0.1, columnspacing=0.6, **beside)
+        legend_beside(last, dots, shown, handletextpad=0.1, columnspacing=0.6, ncols=-(-len(shown) // 14))
     return finish(axes[0] if len(axes) == 1 else _Panels(axes), axes[0], "hkc_spatial", show, save)
 
 
