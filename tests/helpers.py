@@ -124,3 +124,17 @@ def fields(adata, across):
     """Each spot's tile in a square grid."""
     xy = adata.obsm["spatial"]
     return pd.Categorical(((xy - xy.min(axis=0)) / np.ptp(xy, axis=0) * across * 0.999).astype(int) @ [across, 1])
+
+
+def strokes(adata, length=12, column="region"):
+    """For each region, the mask of a few adjacent spots around its most central one."""
+    xy, marks = adata.obsm["spatial"], {}
+    for name in adata.obs[column].dropna().unique():
+        inside = (adata.obs[column] == name).to_numpy()
+        deepest = xy[inside][cKDTree(xy[~inside]).query(xy[inside])[0].argmax()]
+        marks[str(name)] = inside & (np.hypot(*(xy - deepest).T).argsort().argsort() < length)
+    return marks
+
+
+def names(adata, key="hkc"):
+    return adata.obs[f"{key}_name"].astype(str)

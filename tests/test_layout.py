@@ -9,8 +9,9 @@ import hkc
 ROOT = Path(hkc.__file__).parent
 #: Each imports only from itself and those before it.
 LAYERS = [
-    "_types", "_checks", "_files", "core.compute", "core.space", "core.presets", "core.expression", "core.kernels",
-    "core.clustering", "core.batches", "core.comparison",
+    "_types", "_checks", "_files", "_text", "core.compute", "core.space", "core.presets",
+    "core.expression", "core.kernels",
+    "core.clustering", "core.learning", "core.batches", "core.comparison",
     "core.options", "core.model", "core.estimator", "_data", "_pipeline",
     "metrics", "pp", "tl", "get", "pl", "io", "datasets", "cli", "__main__",
 ]  # fmt: skip

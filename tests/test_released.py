@@ -3,7 +3,6 @@
 import inspect
 import json
 import operator
-import re
 import shutil
 from pathlib import Path
 
@@ -37,9 +36,9 @@ def test_a_released_signature_has_only_gained_optional_parameters(name):
     assert all("=" in parameter for parameter in {*positional, *named} - {*released})
 
 
-def test_all_that_is_documented_is_pinned():
-    documented = re.findall(r":: hkc\.(\S+)", (DATA.parents[1] / "docs" / "api.md").read_text())
-    assert set(documented) <= set(API["signatures"])
+def test_all_that_is_public_is_pinned():
+    modules = [name for name in hkc.__all__ if name != "HKC"]
+    assert {f"{module}.{name}" for module in modules for name in getattr(hkc, module).__all__} <= set(API["signatures"])
 
 
 def test_the_released_flags_are_as_they_were():
@@ -106,3 +105,39 @@ def test_the_file_written_by_release_0_1_opens_whole():
     assert ari(hkc.tl.transfer(adata, adata, copy=True).obs["hkc"], adata.obs["hkc"]) > 0.8
     hkc.tl.subcluster(adata, "L2/3", 2)
     assert len(hkc.get.tree(adata)) == len(table) + 2
+
+
+@pytest.fixture
+def viewed():
+    """A finer tree, markers, a comparison, and the level `hkc_view` with names, from the file of names beside it."""
+    return ad.read_h5ad(DATA / "view_format_1.h5ad")
+
+
+def test_a_finer_tree_a_comparison_and_a_view_open_whole(viewed, tmp_path):
+    expected, before = json.loads((DATA / "view_format_1.json").read_text(encoding="utf-8")), viewed.obs.copy()
+    hkc.tl.sync(viewed), hkc.tl.sync(viewed, "hkc_view")
+    viewed = through_disk(viewed, tmp_path)
+    assert viewed.obs[list(before)].to_csv() == before.to_csv()
+    assert [hkc.get.newick(viewed), hkc.get.newick(viewed, "hkc_view")] == [expected["newick"], expected["view"]]
+    assert hkc.get.tree(viewed, finest=True)["n_obs"].to_dict() == expected["finest"]
+    assert hkc.get.comparison(viewed)["effect"].round(6).tolist() == expected["effects"]
+    assert hkc.get.tree(viewed, "hkc_view_name").loc["=follicle, é", "n_obs"] == 234
+
+
+def test_a_released_file_of_names_is_applied(viewed):
+    view = viewed.obs["hkc_view_name"].copy()
+    hkc.tl.annotate(viewed, {"stroma": ""})
+    hkc.tl.annotate(viewed, DATA / "view_format_1_names.json")
+    assert viewed.obs["hkc_view_name"].tolist() == view.tolist()
+    for name in ("stroma", "=follicle, é"):
+        assert (viewed.obs["hkc_name"] == name).equals(view == name)
+
+
+def test_released_names_are_spread_and_outlast_a_second_run(viewed):
+    view = viewed.obs["hkc_view_name"].copy()
+    hkc.tl.spread(viewed, "hkc_view")
+    assert set(viewed.obs["hkc_view_name"]) == {"stroma", "=follicle, é"}
+    assert (viewed.obs["hkc_view_name"] == "stroma")[view == "stroma"].mean() > 0.9
+    with pytest.warns(UserWarning, match="earlier names"):
+        hkc.tl.hkc(viewed)
+    assert {"hkc_name_old", "hkc_view_name_old"} <= set(viewed.obs)

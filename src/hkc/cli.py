@@ -57,6 +57,14 @@ def _parser() -> argparse.ArgumentParser:
         metavar="JSON",
         help="apply names from the report; an input that holds their tree is not clustered again",
     )
+    add(
+        "--marks",
+        action="append",
+        metavar="[LIBRARY=]FILE",
+        help="GeoJSON or CSV of marked spots, whose names are then spread; may be repeated",
+    )
+    add("--marks-scale", type=float, default=1.0, help="units of the shapes to one unit of the positions (default: 1)")
+    add("--no-spread", dest="spread", action="store_false", help="leave the spots without a mark as they are")
     add("--outlines", action="store_true", help="also write the regions as GeoJSON, into the output folder")
     add("--gene-symbols", help="column of .var with the gene names for the report")
     add("--section", help="the one sample to read from a folder of several, such as H1")
@@ -107,13 +115,15 @@ def _destinations(args: argparse.Namespace) -> dict[str, Path]:
         paths, report = {kind: out / name for kind, name in names.items()}, out / "report.html"
     if args.outlines and "map" not in paths:
         raise ValueError("--outlines needs a folder as --output.")
-    if args.names is not None and not args.names.is_file():
-        raise FileNotFoundError(f"{args.names} does not exist.")
+    marks = [path for _, path in _marks(args)]
+    for path in filter(None, (args.names, *marks)):
+        if not path.is_file():
+            raise FileNotFoundError(f"{path} does not exist.")
     if args.report:
         paths["report"] = report if args.report is True else args.report
         if paths["report"].suffix.lower() not in (".html", ".htm"):
             raise ValueError(f"--report takes an .html file, got {args.report}. Put the input before it.")
-    inputs = [path for path in (args.input, *args.more, args.locations) if path is not None and path.exists()]
+    inputs = [path for path in (args.input, *args.more, args.locations, *marks) if path is not None and path.exists()]
     for path in paths.values():
         if path.is_dir() or next(parent for parent in path.absolute().parents if parent.exists()).is_file():
             raise ValueError(f"Cannot write {path}: a file or folder is in the way. Choose another --output.")
@@ -122,12 +132,19 @@ def _destinations(args: argparse.Namespace) -> dict[str, Path]:
     return paths
 
 
+def _marks(args: argparse.Namespace) -> list[tuple[str | None, Path]]:
+    """Each file of marks, and the library that it is of."""
+    pairs = [("", "", text) if Path(text).exists() else text.rpartition("=") for text in args.marks or ()]
+    return [(library or None, Path(path)) for library, _, path in pairs]
+
+
 def _run(args: argparse.Namespace, paths: dict[str, Path]) -> None:
     import_module("hkc.core.compute.jit")  # finds a place for numba's cache before Scanpy needs one
     import scanpy as sc
 
     from hkc import datasets, io, tl
     from hkc._data import store
+    from hkc._data.choices import Choices
     from hkc._data.sections import places_of
     from hkc._data.slots import LIBRARY
     from hkc.io._spot_tables import file_suffix, viewer_tables
@@ -147,8 +164,8 @@ def _run(args: argparse.Namespace, paths: dict[str, Path]) -> None:
         args.n_clusters = 6 if args.n_clusters is None else args.n_clusters
     options: dict[str, Any] = {name: value for name in _PASSED_ON if (value := getattr(args, name)) is not None}
     key = args.key_added or "hkc"
-    if args.names is None or key not in adata.uns:
-        jobs = None if args.n_jobs == -1 else args.n_jobs
+    jobs = None if args.n_jobs == -1 else args.n_jobs
+    if (args.names is None and (not args.marks or args.n_clusters or options)) or key not in adata.uns:
         tl.hkc(
             adata,
             args.n_clusters,
@@ -160,7 +177,12 @@ def _run(args: argparse.Namespace, paths: dict[str, Path]) -> None:
         )
     if args.names is not None:
         tl.annotate(adata, args.names, key)
-        key = f"{key}_view" if f"{key}_view" in adata.uns else key
+    for library, path in _marks(args):
+        tl.mark(adata, path, key, library_id=library, scale=args.marks_scale)
+    if args.marks and args.spread:
+        tl.spread(adata, key, n_jobs=jobs)
+    if args.names is not None and not args.marks and Choices.opens_a_level(args.names) and f"{key}_view" in adata.uns:
+        key = f"{key}_view"
     if "report" in paths and (adata.X is not None or args.layer or args.use_raw):
         tl.rank_splits(adata, key)
     # Nothing takes its place until everything has been written.
@@ -195,6 +217,7 @@ def _write(adata: AnnData, key: str, paths: dict[str, Path], gene_symbols: str |
         table = adata.obs[[key, f"{key}_confidence"]]
         if (named := f"{key}_name") in adata.obs:
             table = table.assign(**{named: adata.obs[named].map(as_text, na_action="ignore")})
+            table = table.join(adata.obs.filter([f"{named}_confidence"])) if adata.obs_names.is_unique else table
         table.rename(index=as_text, columns=as_text).to_csv(paths["csv"], index_label="spot", float_format="%.3f")
     for kind, plot in (("tree", pl.hkc_dendrogram), ("map", pl.hkc_spatial)):
         if kind in paths:

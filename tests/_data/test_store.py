@@ -77,9 +77,12 @@ def test_a_second_run_leaves_nothing_stale(clustered, tissue):
     worked_on(clustered)
     hkc.tl.cut(clustered, 2, key="hkc_3", key_added="coarse")
     sc.tl.rank_genes_groups(clustered, "hkc")
-    regions(clustered, 4), regions(tissue, 4)
+    names = clustered.obs["hkc_name"].copy()
+    with pytest.warns(UserWarning, match="hkc_name_old"):
+        regions(clustered, 4), regions(tissue, 4)
+    assert clustered.obs.pop("hkc_name_old").equals(names)
     assert clustered.obs.equals(tissue.obs)
-    assert set(clustered.uns) == set(tissue.uns)
+    assert set(clustered.uns) == {*tissue.uns, "hkc_name_old_colors"}
     assert set(clustered.uns["hkc"]) == set(tissue.uns["hkc"])
     assert len(clustered.uns["hkc_colors"]) == 4
 

@@ -53,7 +53,7 @@ def test_subcluster_of_a_single_region_and_of_a_part(tissue):
         (lambda a: hkc.tl.cut(a, 2, key="nope"), "Run `hkc.tl.hkc` first"),
         (lambda a: hkc.tl.subcluster(a, "9", 2), "no region"),
         (lambda a: hkc.tl.subcluster(a, "split 1", 2), "6 leaves"),
-        (lambda a: hkc.tl.annotate(a, {"0": "a", "split 6": "b"}), "no region"),
+        (lambda a: hkc.tl.annotate(a, {"0": "a", "split 60": "b"}), "no region"),
         (lambda a: hkc.tl.annotate(a, ["a"]), "must map"),
         (lambda a: hkc.get.split_markers(a, 1), "rank_splits"),
         (lambda a: hkc.tl.cut(a, 3, splits=[2, 3]), "all splits above"),

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hkc._checks import check_integer
 from hkc._data import store
 from hkc._data.edits import check_level, cut_result
+from hkc._text import read_json
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -59,6 +60,11 @@ class Choices:
             content = None
         return cls.parse(content, result, path)
 
+    @staticmethod
+    def opens_a_level(path: Path) -> bool:
+        """Whether a file that has been applied holds open splits."""
+        return "splits" in read_json(path)
+
     def by_label(self, result: Result, splits: Sequence[int]) -> list[str]:
         """The name of each region that `splits` leave; none where its leaves differ."""
         nodes = result.whole.tree.with_first(splits).nodes_at(len(splits) + 1)
@@ -69,16 +75,16 @@ class Choices:
         return key if self.splits == list(range(1, result.tree.n_leaves)) else f"{key}_view"
 
     def apply(self, adata: AnnData, key: str, result: Result) -> None:
-        """Name the regions of `key`, and store the chosen level beside it if that is another."""
-        result = replace(result, names=self.by_label(result, range(1, result.tree.n_leaves)))
-        store.forget_scanpy_results(adata, f"{key}_name")
+        """Name the branches of `key`, and store the chosen level beside it if that is another."""
+        said = [(name, result.whole.leaves == leaf) for leaf, name in enumerate(self.names)]
+        named = [(name, spots) for name, spots in said if name or (result.said.branches[spots] >= 0).any()]
+        result = result.annotated(result.said.with_branches(named))
         store.update(adata, key, result)
         if (view := self.key_of(result, key)) == key:
             store.remove_cut(adata, f"{key}_view", key)
             return
-        level = cut_result(result, len(self.splits) + 1, key, self.splits)
         store.clear(adata, view)
-        store.write(adata, view, replace(level, names=self.by_label(result, self.splits)))
+        store.write(adata, view, cut_result(result, len(self.splits) + 1, key, self.splits))
 
     def as_calls(self, result: Result, key: str) -> str:
         """The code that does to `result` what `apply` does."""

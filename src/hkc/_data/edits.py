@@ -12,11 +12,14 @@ from matplotlib import colormaps
 
 from hkc._checks import check_integer
 from hkc._data.colours import as_hex, shades, split_colours
-from hkc._data.result import Finer, Result, leaves_of
+from hkc._data.regions import is_name, leaves_of, node_of, parts_of
+from hkc._data.result import Finer, Result
 from hkc.core.kernels.features import set_sizes
 
 if TYPE_CHECKING:
     from collections.abc import Collection, Sequence
+
+    from hkc._data.annotation import Annotation
 
 
 def cut_result(result: Result, k: int, parent: str | None, splits: Collection[int] | None = None) -> Result:
@@ -36,7 +39,7 @@ def cut_result(result: Result, k: int, parent: str | None, splits: Collection[in
     markers = None if result.markers is None else result.markers[result.markers["split"].isin(numbers)]
     if markers is not None:
         markers = markers.assign(split=np.searchsorted(numbers, markers["split"]) + 1) if len(markers) else None
-    return replace(
+    level = replace(
         result,
         tree=tree,
         leaves=leaves,
@@ -49,7 +52,17 @@ def cut_result(result: Result, k: int, parent: str | None, splits: Collection[in
         markers=markers,
         parent=parent,
         comparison=None,
+        unmatched=None,
         run=None,
+    )
+    if result.annotation is None:
+        return level
+    # A region that joins leaves of several names has none of them.
+    said = result.annotation
+    whole_leaf = np.array([*map(bool, said.shared(said.branches, result.leaves, n_old)), False])
+    mixed = np.array([*(not name for name in said.shared(said.branches, leaves, k)), False])
+    return level.annotated(
+        replace(said, branches=np.where(whole_leaf[result.leaves] & mixed[leaves], -1, said.branches))
     )
 
 
@@ -85,7 +98,7 @@ def graft_result(result: Result, leaf: int, branch: Result) -> Result:
     def spliced(items: list[Any], new: list[Any]) -> list[Any]:
         return [*items[:leaf], *new, *items[leaf + 1 :]]
 
-    return replace(
+    grown = replace(
         result,
         tree=tree,
         leaves=np.append(region, np.int32(-1))[finest],
@@ -99,28 +112,57 @@ def graft_result(result: Result, leaf: int, branch: Result) -> Result:
         comparison=None,
         run=None,
     )
+    return grown if grown.annotation is None else grown.annotated(grown.annotation)
 
 
 def recoloured(result: Result, palette: str | Sequence[Any] | Mapping[str, Any] | None) -> Result:
     """With the colours of a colour map, a list, or a dict by label or name."""
     if palette is None:
         return result
+    said = result.said
     if isinstance(palette, Mapping):
-        by_leaf = {leaf: colour for region, colour in palette.items() for leaf in leaves_of(result, region)}
-        palette = [by_leaf.get(leaf, colour) for leaf, colour in enumerate(result.colours)]
-    elif isinstance(palette, str):
+        names = {name: _colours([colour])[0] for name, colour in palette.items() if name in said.names}
+        by_leaf = {
+            leaf: colour
+            for region, colour in palette.items()
+            if region not in names or region in result.titles
+            for leaf in leaves_of(result, region)
+        }
+        colours = _colours([by_leaf.get(leaf, colour) for leaf, colour in enumerate(result.colours)])
+        names = {name: colours[leaf] for leaf in by_leaf if (name := result.titles[leaf]) in said.names} | names
+        return replace(result, colours=colours, annotation=replace(said, colours={**said.colours, **names}))
+    if isinstance(palette, str):
         scale = colormaps[palette]
         palette = list(scale(np.arange(scale.N) if scale.N <= 20 else np.linspace(0, 1, result.tree.n_leaves)))
+    colours = list(islice(cycle(_colours(palette)), result.tree.n_leaves + len(said.names)))
+    plain = replace(result, colours=colours[: result.tree.n_leaves], annotation=replace(said, colours={}))
+    # A name that is no whole leaf's takes a further colour.
+    further = dict(
+        zip((name for name in said.names if name not in result.titles), colours[len(plain.colours) :], strict=False)
+    )
+    return replace(plain, annotation=replace(said, colours=further))
+
+
+def _colours(palette: Sequence[Any]) -> list[str]:
     if not (colours := [found for colour in palette for found in as_hex([colour])]) or len(colours) < len(palette):
         raise ValueError(f"`palette` must hold colours that matplotlib knows, got {palette!r}.")
-    return replace(result, colours=list(islice(cycle(colours), result.tree.n_leaves)))
+    return colours
 
 
-def name_result(result: Result, names: Mapping[Any, str]) -> Result:
-    """Give regions their names; a smaller branch overrides a larger one."""
-    given = list(result.names or [""] * result.tree.n_leaves)
-    targets = [(leaves_of(result, region), name) for region, name in names.items()]
-    for leaves, name in sorted(targets, key=lambda target: -len(target[0])):
-        for leaf in leaves:
-            given[leaf] = name
-    return replace(result, names=given)
+def name_regions(result: Result, names: Mapping[Any, str]) -> Annotation:
+    """Name branches, a smaller over a larger, and exchange earlier names. A mark is renamed, but never removed."""
+    said, level = result.said, result.whole.tree.cut(result.tree.n_leaves).region
+    renamed, targets = {}, []
+    for region, name in names.items():
+        parts = parts_of(region)
+        renamed |= {part: name for part in parts if is_name(result, part)}
+        if node := [leaf for part in parts if not is_name(result, part) for leaf in node_of(result, part)]:
+            targets.append((-len(set(level[node])), -len(node), name, np.isin(result.whole.leaves, node)))
+    # A name stands for its branch, and so overrides a larger one.
+    for old, name in renamed.items():
+        if (spots := said.branches == said.names.index(old)).any() and old in result.titles:
+            node = list(node_of(result, old))
+            targets.append((-len(set(level[node])), -len(node), name, spots & (said.learnt < 0)))
+    removed = [("", said.unmarked == said.names.index(old)) for old, name in renamed.items() if not name]
+    said = said.with_branches(removed).renamed({old: name for old, name in renamed.items() if name})
+    return said.with_branches([target[2:] for target in sorted(targets, key=lambda target: target[:2])])

@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-import re
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
+from hkc._data.annotation import Annotation, cross_table
 from hkc.core.kernels.features import set_sizes
 
 if TYPE_CHECKING:
     from collections.abc import Mapping
 
     from hkc._types import Array
-    from hkc.core.clustering.dendrogram import Dendrogram, Node
+    from hkc.core.clustering.dendrogram import Dendrogram
 
 T = TypeVar("T")
 
@@ -44,6 +44,15 @@ class Comparison:
     order: Array
 
 
+class Titled(NamedTuple):
+    """What the spots go by: their names, or else their regions' labels."""
+
+    titles: list[str]
+    colours: list[str]
+    #: Each spot's place among `titles`, -1 for none.
+    codes: Array
+
+
 @dataclass(frozen=True)
 class Result:
     """A run, in terms of the tree's leaves. Lists have one entry a leaf, from left to right."""
@@ -56,7 +65,8 @@ class Result:
     colours: list[str]
     params: dict[str, Any]
     finer: Finer | None = None
-    #: From `annotate`; empty where a leaf has no name.
+    annotation: Annotation | None = None
+    #: The name that all spots of a leaf share, or nothing. A leaf without spots keeps the one that it had.
     names: list[str] | None = None
     #: From `split_support`; one value a split.
     support: Array | None = None
@@ -84,20 +94,40 @@ class Result:
         return set_sizes(self.leaves, self.tree.n_leaves)
 
     @property
+    def said(self) -> Annotation:
+        """The annotation, which may be empty."""
+        return self.annotation or Annotation.empty(len(self.leaves))
+
+    def annotated(self, annotation: Annotation) -> Result:
+        """With this annotation, and the leaves' names that follow from it."""
+        annotation, k = annotation.tidied(), self.tree.n_leaves
+        unmarked, shown = (annotation.shared(own, self.leaves, k) for own in (annotation.unmarked, annotation.shown))
+        names = [
+            (unmarked[leaf] or shown[leaf]) if self.sizes[leaf] else old
+            for leaf, old in enumerate(self.names or [""] * k)
+        ]
+        return replace(self, annotation=annotation, names=names)
+
+    @property
     def titles(self) -> list[str]:
         """What to call each leaf: its name if it has one, else its label."""
         return [name or label for name, label in zip(self.names or self.labels, self.labels, strict=True)]
 
-    @property
-    def groups(self) -> dict[str, Node]:
-        """The leaves under each title."""
-        titles = self.titles
-        return {title: tuple(leaf for leaf, other in enumerate(titles) if other == title) for title in titles}
-
-    @property
-    def group_codes(self) -> Array:
-        """Each spot's place among `groups`, -1 for none."""
-        return np.append(pd.factorize(np.array(self.titles, object))[0], -1)[self.leaves]
+    @cached_property
+    def titled(self) -> Titled:
+        """The titles that spots have, in the tree's order. A name without a colour takes its main leaf's."""
+        said, k = self.said, self.tree.n_leaves
+        places, titles = pd.factorize(np.array([*said.names, *self.labels], object))
+        by_leaf = np.append(places[len(said.names) :], -1)
+        codes = np.where(said.shown >= 0, np.append(places, -1)[said.shown], by_leaf[self.leaves])
+        table = cross_table(self.leaves, k, codes, len(titles))
+        main, leading = table.argmax(axis=0), (table == table.max(axis=1, keepdims=True)) & (table > 0)
+        order = np.argsort(np.where(leading.any(axis=0), leading.argmax(axis=0), main + 0.5), kind="stable")
+        order = order[set_sizes(codes, len(titles))[order] > 0]
+        number = np.full(len(titles) + 1, -1, np.int16)
+        number[order] = np.arange(len(order))
+        colours = [said.colours.get(titles[code], self.colours[main[code]]) for code in order]
+        return Titled(list(titles[order]), colours, number[codes])
 
     def title_of(self, node: tuple[int, ...]) -> str:
         """The title that all leaves under a node share, or nothing."""
@@ -107,22 +137,6 @@ class Result:
     def colour_of(self, node: tuple[int, ...]) -> str:
         """A branch has the colour of its largest leaf."""
         return self.colours[node[int(self.sizes[list(node)].argmax())]]
-
-
-def leaves_of(result: Result, region: Any) -> list[int]:
-    """The leaves meant by a label, a name, ``"split j"``, or several of these."""
-    if isinstance(region, tuple | frozenset):
-        return [leaf for part in region for leaf in leaves_of(result, part)]
-    for titles in (result.labels, result.titles):
-        if found := [leaf for leaf, title in enumerate(titles) if title == str(region)]:
-            return found
-    if (match := re.fullmatch(r"split (\d+)", str(region))) and 1 <= int(match[1]) < result.tree.n_leaves:
-        left, right = result.tree.splits[int(match[1]) - 1]
-        return [*left, *right]
-    raise KeyError(
-        f"There is no region {region!r}. Use one of the labels {result.labels}, "
-        f"or 'split 1' to 'split {result.tree.n_leaves - 1}' for a whole branch."
-    )
 
 
 def from_params(kind: type[T], params: Mapping[str, Any], **given: Any) -> T:

@@ -54,6 +54,18 @@ def places_of(adata: AnnData, result: Result, rows: Array, spatial_key: str | Se
     return locate(adata, rows, spatial_key, result.params.get("library_key"), coordinates(adata, spatial_key, rows))
 
 
+def drawable_rows(adata: AnnData, result: Result, spatial_key: str | Sequence[str] | None = None) -> Array:
+    """The spots with a label, and the left-out ones that lie in the tissue and can be placed."""
+    spatial_key = result.params.get("spatial_key", "spatial") if spatial_key is None else spatial_key
+    if not len(labelled := np.flatnonzero(result.leaves >= 0)):
+        raise ValueError("No spot has a label, so there is nothing to draw.")
+    coordinates(adata, spatial_key, labelled)
+    placed = np.isfinite(coordinates(adata, spatial_key, np.arange(adata.n_obs), finite=False)).all(axis=1)
+    if (library_key := result.params.get("library_key")) is not None:
+        placed &= obs_column(adata, library_key, "library_key").notna().to_numpy()
+    return np.flatnonzero(placed & ~outside_tissue(adata) | (result.leaves >= 0))
+
+
 def sections_of(
     adata: AnnData,
     result: Result,
@@ -68,16 +80,7 @@ def sections_of(
 
     With `by_library`, fields are not joined and planes are not parted.
     """
-    spatial_key = result.params.get("spatial_key", "spatial") if spatial_key is None else spatial_key
-    library_key = result.params.get("library_key")
-    if not len(labelled := np.flatnonzero(result.leaves >= 0)):
-        raise ValueError("No spot has a label, so there is nothing to draw.")
-    coordinates(adata, spatial_key, labelled)
-    # Left-out spots are drawn pale where they can be placed.
-    placed = np.isfinite(coordinates(adata, spatial_key, np.arange(adata.n_obs), finite=False)).all(axis=1)
-    if library_key is not None:
-        placed &= obs_column(adata, library_key, "library_key").notna().to_numpy()
-    rows = np.flatnonzero(placed & ~outside_tissue(adata) | (result.leaves >= 0))
+    rows = drawable_rows(adata, result, spatial_key)
     places = places_of(adata, result, rows, spatial_key)
     xy = np.asarray(places.xy)
     parts = dict(zip(map(str, places.libraries.categories), members(places.libraries.codes), strict=True))

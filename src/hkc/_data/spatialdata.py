@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import shapely
 from anndata import AnnData
 
 from hkc._data.places import is_stacked
@@ -17,6 +18,7 @@ from hkc._data.slots import LIBRARY, check_anndata, look_up
 if TYPE_CHECKING:
     from collections.abc import Iterable, Mapping, Sequence
 
+    from hkc._data.result import Result
     from hkc._types import Array
     from hkc.core.space.plane import Plane
 
@@ -35,6 +37,11 @@ def table_of(sdata: Any, table_key: str | None) -> AnnData:
     if table_key is None and len(sdata.tables) == 1:
         (table_key,) = sdata.tables
     return look_up(sdata.tables, table_key, "table_key", ".tables")
+
+
+def plain_table(data: Any, table_key: str | None) -> AnnData:
+    """An AnnData as it is, or a SpatialData's table."""
+    return table_of(data, table_key) if is_spatialdata(data) else data
 
 
 def centroids(sdata: Any, table: AnnData, systems: Mapping[str, str] | None) -> Array:
@@ -155,19 +162,48 @@ def as_anndata(sdata: Any, table_key: str | None) -> AnnData:
     return data.table
 
 
+def _placing(sdata: Any, table: AnnData, row: int, xy: Array) -> dict[str, Any]:
+    """The transformations from the positions of the spot `row`, which is at `xy`, to its coordinate systems."""
+    from spatialdata.transformations import Identity, get_transformation
+
+    if (keys := table.uns.get("spatialdata_attrs")) is None:
+        return {"global": Identity()}
+    element = table.obs[keys["region_key"]].iloc[row]
+    placing = dict(get_transformation(sdata[element], get_all=True))
+    # The positions are the element's own, unless they are its centroids in one of its systems.
+    for system in placing:
+        if np.allclose(centroids(sdata, table[[row]], {element: system})[0], xy[:2]):
+            own = placing[system].inverse()
+            return {name: Identity() if name == system else own.compose_with(other) for name, other in placing.items()}
+    return placing
+
+
 def add_shapes(sdata: Any, table: AnnData, name: str, frame: pd.DataFrame, plane: Plane) -> None:
     """Add polygons that were traced around the spots of `plane`, in the coordinate systems of those spots."""
     from geopandas import GeoDataFrame
     from spatialdata.models import ShapesModel
-    from spatialdata.transformations import Identity, get_transformation
 
-    placing = {"global": Identity()}
-    if (keys := table.uns.get("spatialdata_attrs")) is not None:
-        element = table.obs[keys["region_key"]].iloc[plane.rows[0]]
-        placing = dict(get_transformation(sdata[element], get_all=True))
-        # The positions are the element's own, unless they are its centroids in one of its systems.
-        for system in list(placing):
-            if np.allclose(centroids(sdata, table, {element: system})[plane.rows[0]], plane.xy[0]):
-                placing = {system: Identity()}
-                break
+    placing = _placing(sdata, table, plane.rows[0], plane.xy[0])
     sdata.shapes[name] = ShapesModel.parse(GeoDataFrame(frame), transformations=placing)
+
+
+def shapes_among_spots(
+    sdata: Any, table: AnnData, frame: pd.DataFrame, geometries: Array, libraries: Mapping[str, Array], result: Result
+) -> tuple[Array, str | None]:
+    """The `geometries` of a shapes element in the unit of the positions, and their library if the system tells it."""
+    theirs, moves = frame.attrs["transform"], {}
+    for library, rows in libraries.items():
+        ours = _placing(sdata, table, rows[0], coordinates(table, result.params["spatial_key"], rows[:1])[0])
+        if shared := sorted(set(ours) & set(theirs), key="global".__eq__):
+            a, b = (own[shared[0]].to_affine_matrix(("x", "y"), ("x", "y")) for own in (ours, theirs))
+            moves[library] = (shared[0] == "global", np.linalg.solve(a, b))
+    if not moves:
+        raise ValueError(
+            f"The shapes are in the coordinate systems {list(theirs)}, and the spots in none of them. Add a "
+            "transformation to one of the spots' systems."
+        )
+    moves = {library: found for library, found in moves.items() if not found[0]} or moves
+    library, (_, move) = next(iter(moves.items()))
+    return shapely.transform(geometries, lambda xy: xy @ move[:2, :2].T + move[:2, 2]), library if len(
+        moves
+    ) == 1 else None

@@ -41,7 +41,7 @@ def find_regions(given: Input, recipe: Recipe, options: Options) -> Result:
 def embed(given: Input, recipe: Recipe, options: Options) -> Array:
     """The WL embedding, with NaN for left-out spots."""
     points = describe(given, lay_out(given, recipe.preset, options), recipe, options.random_state).points
-    return spread(given, wl_embedding(np.asarray(points.values), points.graph, options.n_hops or 0), np.nan)
+    return among_all(given, wl_embedding(np.asarray(points.values), points.graph, options.n_hops or 0), np.nan)
 
 
 def lay_out(given: Input, preset: Preset, options: Options) -> Layout:
@@ -99,7 +99,7 @@ def stored_options(result: Result, n: int, **fresh: Any) -> Options:
     return resolve_options(from_params(Request, result.params, tau="auto", subset_size="auto", **fresh), n)
 
 
-def spread(given: Input, values: Array, missing: float) -> Array:
+def among_all(given: Input, values: Array, missing: float) -> Array:
     """The values of the spots that took part, among all spots."""
     out = np.full((given.n_obs, *values.shape[1:]), missing, values.dtype)
     out[given.rows] = values
@@ -112,9 +112,9 @@ def _result(given: Input, attributes: Attributes, model: Model) -> Result:
     genes |= {} if attributes.unshared is None else {"unshared": names[attributes.unshared]}
     return Result(
         tree=model.level.tree,
-        leaves=spread(given, model.labels, -1),
-        confidence=spread(given, model.found.confidence, np.nan),
-        finer=Finer(model.tree, spread(given, model.found.labels, -1))
+        leaves=among_all(given, model.labels, -1),
+        confidence=among_all(given, model.found.confidence, np.nan),
+        finer=Finer(model.tree, among_all(given, model.found.labels, -1))
         if model.tree.n_leaves > len(model.means)
         else None,
         labels=[str(leaf) for leaf in range(model.level.tree.n_leaves)],

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from hkc._data.result import Finer
-from hkc._pipeline.main import lay_out, spread, stored_recipe
+from hkc._pipeline.main import among_all, lay_out, stored_recipe
 from hkc.core.batches.correction import BatchSample, estimate_correction
 from hkc.core.clustering.novelty import Limits
 from hkc.core.expression.attributes import open_source, project_all
@@ -61,10 +61,10 @@ def transfer_regions(
     )
     return replace(
         result,
-        leaves=spread(query, np.where(strange, -1, regions), -1),
-        finer=result.finer and Finer(whole.tree, spread(query, np.where(strange, -1, found.labels), -1)),
-        confidence=spread(query, found.confidence, np.nan),
-        unmatched=spread(query, strange, False),
+        leaves=among_all(query, np.where(strange, -1, regions), -1),
+        finer=result.finer and Finer(whole.tree, among_all(query, np.where(strange, -1, found.labels), -1)),
+        confidence=among_all(query, found.confidence, np.nan),
+        unmatched=among_all(query, strange, False),
         params=result.params | query.slots.params,
         comparison=None,
         parent=None,

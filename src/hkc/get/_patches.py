@@ -22,7 +22,7 @@ def patches(adata: AnnData, key: str = "hkc") -> pd.DataFrame:
     one), the centre ``x`` and ``y``, and the other regions that it ``touches``.
     """
     result, tables = store.read(adata, key), []
-    titles, codes = list(result.groups), result.group_codes
+    titles, _, codes = result.titled
     for section in sections_of(adata, result):
         tables.append(table := measure_patches(section, codes))
         table.insert(1, "library", section.name)

@@ -10,7 +10,7 @@ import pandas as pd
 from hkc._checks import check_integer
 from hkc._data import store
 from hkc._data.expression import stored_source
-from hkc._data.result import leaves_of
+from hkc._data.regions import spots_of
 from hkc._data.samples import as_pseudobulk, read_samples
 from hkc.core.expression.logged import Logged
 from hkc.core.expression.values import require_counts
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from collections.abc import Iterable
 
     from anndata import AnnData
+
+    from hkc._types import Array
 
 
 def comparison(adata: AnnData, key: str = "hkc", *, samples: bool = False) -> pd.DataFrame:
@@ -72,7 +74,7 @@ def pseudobulk(
     key
         Where the result is.
     regions
-        Leaves or branches, as :func:`hkc.tl.annotate` takes them; by default each leaf.
+        Leaves, branches or names, as :func:`hkc.tl.annotate` takes them; by default each leaf.
     layer
         Where the counts are; by default where the result took them from.
     min_spots
@@ -87,12 +89,12 @@ def pseudobulk(
     wanted = list(
         dict.fromkeys(result.labels) if regions is None else [regions] if isinstance(regions, str | int) else regions
     )
-    nodes = np.array([np.isin(range(result.tree.n_leaves), leaves_of(result, region)) for region in wanted], np.int64)
+    parts, nodes = _parts([spots_of(result, region) for region in wanted], result.leaves >= 0)
     samples = read_samples(adata, sample_key, labelled := result.leaves >= 0)
     logged = Logged.of(stored_source(adata, result, layer), np.flatnonzero(labelled), "auto")
     require_counts(logged.values, "A pseudobulk")
-    n, k = len(samples.table), result.tree.n_leaves
-    groups = np.where(labelled, samples.codes * k + result.leaves, -1)
+    n, k = len(samples.table), nodes.shape[1]
+    groups = np.where(labelled, samples.codes * k + parts, -1)
     counts = np.rint(nodes @ logged.sums(groups, n * k).reshape(n, k, -1)).astype(np.int64).reshape(n * len(wanted), -1)
     titles = [",".join(map(str, region)) if isinstance(region, tuple) else str(region) for region in wanted]
     obs = samples.table.loc[samples.table.index.repeat(len(wanted))]
@@ -103,3 +105,12 @@ def pseudobulk(
     obs.index = obs.index + "_" + obs[key].astype(str).to_numpy()
     kept = obs["n_spots"].to_numpy() >= min_spots
     return as_pseudobulk(counts[kept], obs[kept], logged.names, adata)
+
+
+def _parts(masks: list[Array], labelled: Array) -> tuple[Array, Array]:
+    """Cut the spots into parts that no mask divides. Returns each spot's part, and each mask as a row of parts."""
+    parts = labelled.astype(np.int64)
+    for mask in masks:
+        parts = pd.factorize(2 * parts + mask)[0]
+    first = np.unique(parts, return_index=True)[1]
+    return parts, np.array([mask[first] for mask in masks], np.int64)

@@ -12,6 +12,7 @@ from hkc._checks import check_choice, check_integer
 from hkc._data import store
 from hkc._data.edits import cut_result
 from hkc._data.expression import with_symbols
+from hkc._data.regions import node_names
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -23,9 +24,11 @@ def tree(adata: AnnData, key: str = "hkc", *, finest: bool = False) -> pd.DataFr
     A leaf goes by its label, and a branch by the split that divides it (``"split 2"``).
     :func:`hkc.tl.annotate` takes both. The columns are ``parent``, ``side``, ``split``,
     ``leaves``, ``name``, ``n_obs``, ``height`` and ``support``. With `finest` it is the whole stored
-    tree, as :func:`hkc.tl.cut` would label its last level.
+    tree, as :func:`hkc.tl.cut` would label its last level. The further column ``region``
+    then has the word that :func:`hkc.tl.annotate` takes for each node.
     """
     result = store.read(adata, key)
+    words = node_names(result)
     result = cut_result(result, result.whole.tree.n_leaves, key) if finest else result
     splits, sizes = result.tree.split_of, result.sizes
     support = np.full(len(splits), np.nan) if result.support is None else result.support
@@ -42,7 +45,7 @@ def tree(adata: AnnData, key: str = "hkc", *, finest: bool = False) -> pd.DataFr
             "n_obs": sizes[list(node)].sum(),
             "height": result.tree.heights[split - 1] if split else 0.0,
             "support": support[split - 1] if split else np.nan,
-        }
+        } | ({"region": words[node]} if finest else {})
     return pd.DataFrame(rows.values()).astype({"split": "Int64"}).set_index("node")
 
 

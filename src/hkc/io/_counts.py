@@ -13,8 +13,8 @@ from scipy import sparse
 from hkc.core.compute.jit import compiled
 
 if TYPE_CHECKING:
+    from hkc._text import Table
     from hkc._types import Array
-    from hkc.io._text import Table
 
 _QUOTED = re.compile(r'"([^"\t]*)"')
 _GROUPED = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from hkc.io._text import Table, naming_damage, open_bytes
+from hkc._text import Table, naming_damage, open_bytes
 
 if TYPE_CHECKING:
     from collections.abc import Mapping, Sequence

@@ -16,7 +16,7 @@ from matplotlib.colors import to_rgb
 from hkc._checks import check_number
 from hkc._data import store
 from hkc._data.sections import sections_of
-from hkc._data.spatialdata import add_shapes, is_spatialdata, table_of
+from hkc._data.spatialdata import add_shapes, plain_table
 from hkc._files import whole_or_nothing
 from hkc.core.space.outlines import trace
 
@@ -52,19 +52,18 @@ def write_outlines(
     table_key
         The table of a SpatialData that has several.
     """
-    table = table_of(adata, table_key) if is_spatialdata(adata) else adata
+    table = plain_table(adata, table_key)
     result, scale = store.read(table, key), check_number("scale", scale, 0, np.inf)
     if path is None and table is adata:
         raise ValueError("An AnnData cannot hold shapes. Name the `path` of a GeoJSON file.")
-    groups, codes, sections = (
-        list(result.groups.items()),
-        result.group_codes,
-        sections_of(table, result, library_id=library_id),
-    )
+    (titles, colours, codes), sections = result.titled, sections_of(table, result, library_id=library_id)
     frames = []
     for section in sections:
-        pieces = [(*groups[code], piece) for code, shape in trace(section, codes).items() for piece in shape.geoms]
-        rows = [(name, result.colour_of(leaves), piece) for name, leaves, piece in pieces]
+        rows = [
+            (titles[code], colours[code], piece)
+            for code, shape in trace(section, codes).items()
+            for piece in shape.geoms
+        ]
         frames.append(pd.DataFrame(rows, columns=["name", "color", "geometry"]))
     if path is not None:
         if len(sections) > 1:

@@ -5,10 +5,10 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from hkc._text import Table
 from hkc.io._counts import read_matrix
 from hkc.io._frames import read_frame
 from hkc.io._tables import from_table, join
-from hkc.io._text import Table
 
 if TYPE_CHECKING:
     from anndata import AnnData

@@ -35,8 +35,8 @@ def viewer_tables(adata: AnnData, key: str) -> dict[str, pd.DataFrame]:
         return {}
     rows, tables = np.flatnonzero(result.leaves >= 0), {}
     libraries = sections_by(adata, result.params.get("library_key"), rows)
-    names = np.array([as_text(name) for name in result.groups])[result.group_codes[rows]]
-    colours = np.array([result.colour_of(leaves) for leaves in result.groups.values()])[result.group_codes[rows]]
+    titled = result.titled
+    names, colours = (np.array(texts)[titled.codes[rows]] for texts in ([*map(as_text, titled.titles)], titled.colours))
     for library, own in zip(map(str, libraries.categories), members(libraries.codes), strict=True):
         ids = [
             as_text(id.removesuffix(f"-{library}") if result.params.get("library_key") == LIBRARY else id)

@@ -10,8 +10,8 @@ from anndata import AnnData
 from scipy import sparse
 
 from hkc._checks import check_integer
+from hkc._text import Table, naming_damage, open_text
 from hkc.io._frames import find_column
-from hkc.io._text import Table, naming_damage, open_text
 
 if TYPE_CHECKING:
     from collections.abc import Iterator

@@ -11,7 +11,7 @@ import anndata as ad
 from anndata import AnnData
 
 from hkc._data.spatialdata import as_anndata
-from hkc.io._text import naming_damage, open_bytes
+from hkc._text import naming_damage, open_bytes
 
 if TYPE_CHECKING:
     from hkc.io._bundles import Bundle

@@ -15,7 +15,7 @@ from anndata import AnnData
 from scipy import sparse
 from scipy.io import mmread
 
-from hkc.io._text import naming_damage, open_bytes, split_fields, text_lines
+from hkc._text import naming_damage, open_bytes, split_fields, text_lines
 
 if TYPE_CHECKING:
     from hkc.io._bundles import Bundle

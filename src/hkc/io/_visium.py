@@ -12,10 +12,10 @@ import pandas as pd
 import shapely
 from matplotlib.image import imread
 
+from hkc._text import naming_damage, open_bytes, open_text
 from hkc.io._frames import read_frame
 from hkc.io._tables import join
 from hkc.io._tenx import matrix_path, read_features
-from hkc.io._text import naming_damage, open_bytes, open_text
 
 if TYPE_CHECKING:
     from pathlib import Path

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
 from itertools import product
 from typing import TYPE_CHECKING, Any
@@ -11,15 +10,16 @@ import matplotlib.pyplot as plt
 import numpy as np
 import shapely
 from matplotlib.collections import EllipseCollection, LineCollection
+from matplotlib.colors import to_rgba_array
 from matplotlib.lines import Line2D
 from matplotlib.transforms import Affine2D
 from scipy.ndimage import gaussian_filter
 
 from hkc._checks import check_integer, check_number
 from hkc._data import store
-from hkc._data.colours import leaf_colours
+from hkc._data.colours import FADED
 from hkc._data.edits import recoloured
-from hkc._data.result import leaves_of
+from hkc._data.regions import spots_of
 from hkc._data.sections import Section, sections_of
 from hkc.core.space.outlines import trace
 from hkc.pl._common import INK, finish, legend_beside, literal
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from hkc._types import Array
-    from hkc.core.clustering.dendrogram import Node, Split
+    from hkc.core.clustering.dendrogram import Split
     from hkc.pl._common import Save
 
 #: Above the first, dots are saved as pixels; above the second, they are smaller than pixels.
@@ -140,29 +140,24 @@ def hkc_spatial(
     if crop_coord is not None and (np.shape(crop_coord) != (4,) or (np.diff(crop_coord)[::2] <= 0).any()):
         raise ValueError(f"`crop_coord` must be (left, right, top, bottom), each pair rising, got {crop_coord}.")
     result = recoloured(result, palette)
-    wanted = None if groups is None else tuple(leaves_of(result, tuple(groups) if isinstance(groups, list) else groups))
+    titles, hues, codes = result.titled
+    wanted = codes >= 0 if groups is None else spots_of(result, groups)
     axes = _panels(sections, n_columns) if ax is None else list(np.ravel(np.array(ax, object)))
     if len(axes) != len(sections):
         raise ValueError(
             f"There are {len(sections)} section(s) to draw, and {len(axes)} axes. Pass one a section, or none."
         )
 
-    titles = result.titles
-    named = result.groups
-    colours = leaf_colours(replace(result, colours=[result.colour_of(named[name]) for name in titles]), wanted)
-    named = {
-        name: kept
-        for name, group in named.items()
-        if (kept := tuple(leaf for leaf in group if wanted is None or leaf in wanted))
-    }
+    codes = np.where(wanted | (codes < 0), codes, len(titles))
+    colours = np.rint(255 * to_rgba_array([*hues, FADED, "#f2f2f2"])).astype(np.uint8)
     for panel, section in zip(axes, sections, strict=True):
         place = turn + panel.transData
         if section.image is not None:
             panel.imshow(section.image, extent=section.image_extent, cmap="gray", origin="upper", transform=place)
         if outlines:
-            _draw_outlines(panel, place, section, result.leaves, list(named.values()), colours)
+            _draw_outlines(panel, place, section, np.where(wanted, codes, -1), colours)
         else:
-            _draw_spots(panel, place, section, result.leaves, colours, size, alpha)
+            _draw_spots(panel, place, section, codes, colours, size, alpha)
         if sides is not None:
             _draw_split(panel, place, section, result.leaves, sides)
         corners = section.xy if crop_coord is None else np.array(list(product(crop_coord[:2], crop_coord[2:])))
@@ -176,7 +171,7 @@ def hkc_spatial(
         panel.set_title(literal(section.name if title is None else title))
         panel.set_axis_off()
     if legend:
-        shown = {name: colours[group[0]] / 255 for name, group in named.items() if result.sizes[list(group)].any()}
+        shown = {titles[code]: hues[code] for code in np.unique(codes[wanted]) if code >= 0}
         dots = [Line2D([], [], linestyle="", marker="o", markersize=8, color=colour) for colour in shown.values()]
         last = axes[-1] if ax is not None else axes[n_columns - 1]
         legend_beside(last, dots, shown, handletextpad=0.1, columnspacing=0.6, ncols=-(-len(shown) // 14))
@@ -220,16 +215,13 @@ def _draw_split(ax: Axes, place: Any, section: Section, leaves: Array, sides: Sp
             ax.contour(x, y, field, [0], colors=INK, linewidths=width, transform=place)
 
 
-def _draw_outlines(ax: Axes, place: Any, section: Section, leaves: Array, groups: list[Node], colours: Array) -> None:
-    number = np.full(len(colours), -1)
-    for code, group in enumerate(groups):
-        number[list(group)] = code
-    for code, shape in trace(section, number[leaves]).items():
+def _draw_outlines(ax: Axes, place: Any, section: Section, codes: Array, colours: Array) -> None:
+    for code, shape in trace(section, codes).items():
         # Drawn a little inside, so that both regions show along a border.
         rings = shapely.get_rings(shapely.get_parts(shape.buffer(-section.size.max() / 600)))
         lines = LineCollection(
             list(map(shapely.get_coordinates, rings)),
-            colors=[colours[groups[code][0]] / 255],
+            colors=[colours[code] / 255],
             linewidths=1.3,
             transform=place,
         )

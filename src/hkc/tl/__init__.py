@@ -5,7 +5,9 @@ from ._border_distance import border_distance
 from ._compare import compare
 from ._cut import cut
 from ._hkc import hkc
+from ._mark import mark
 from ._rank_splits import rank_splits
+from ._spread import spread
 from ._subcluster import subcluster
 from ._suggest_names import suggest_names
 from ._support import split_support
@@ -17,8 +19,10 @@ __all__ = [
     "compare",
     "cut",
     "hkc",
+    "mark",
     "rank_splits",
     "split_support",
+    "spread",
     "subcluster",
     "suggest_names",
     "sync",

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hkc._data import store
 from hkc._data.choices import Choices
-from hkc._data.edits import name_result
+from hkc._data.edits import name_regions
+from hkc._data.regions import leaves_of
 from hkc._data.slots import target_of
 
 if TYPE_CHECKING:
-    from pathlib import Path
-
     from anndata import AnnData
 
 
@@ -27,11 +27,11 @@ def annotate(
     adata
         Holds a result of :func:`hkc.tl.hkc`.
     names
-        From a leaf's label (``"3"``), a tuple of labels, or the branch that a split divides
-        (``"split 2"``, as in :func:`hkc.get.tree`) to a name. Several may share a name, and a
-        smaller branch overrides a larger one. Earlier names stay; ``""`` removes one.
-        Or the path of a file that :func:`hkc.pl.hkc_report` saved, which replaces all names. If it has
-        another level open, that level is stored as ``key + "_view"``.
+        From a region to a name. A region is a leaf's label (``"3"``), the branch that a split divides
+        (``"split 14"``), one of its sides (``"split 14 left"``), an earlier name, or a tuple of these.
+        ``hkc.get.tree(adata, finest=True)`` lists them, also below the reported level. Several may share a
+        name, and a smaller branch overrides a larger one. Earlier names stay; ``""`` removes one. Marked
+        spots keep their marks. Or the path of a file that :func:`hkc.pl.hkc_report` saved.
     key
         Where the result is.
     copy
@@ -46,17 +46,25 @@ def annotate(
     --------
     >>> hkc.tl.annotate(adata, {"split 2": "cancer", "0": "in situ", ("4", "5"): "stroma"})
     """
-    result = store.read(adata, key)
     if isinstance(names, str | os.PathLike):
+        result = store.read(adata, key := store.owner(adata, key))
+        if not Path(names).is_file():
+            raise FileNotFoundError(
+                f"{str(names)!r} is not a file of names from a report. To take names from a column of `.obs`, pass "
+                "it to `hkc.tl.mark`. To name regions, pass a dict such as {'0': 'tumour'}."
+            )
         choices = Choices.read(names, result)
         choices.apply(adata := target_of(adata, copy=copy), key, result)
         return adata if copy else None
+    result = store.read(adata, key)
     if not isinstance(names, Mapping) or not all(isinstance(name, str) for name in names.values()):
         raise TypeError("`names` must map regions to strings, such as {'0': 'tumour', 'split 2': 'stroma'}.")
-    result = name_result(result, names)
-    adata = target_of(adata, copy=copy)
-    store.forget_scanpy_results(adata, f"{key}_name")
-    store.update(adata, key, result)
+    if (own := store.owner(adata, key)) != key:  # the regions are the names
+        by_size = sorted(names, key=lambda region: -len(leaves_of(result, region)))
+        names = {result.labels[leaf]: names[region] for region in by_size for leaf in leaves_of(result, region)}
+        result = store.read(adata, own)
+    annotation = name_regions(result, names)
+    store.write_names(adata := target_of(adata, copy=copy), own, result, annotation)
     return adata if copy else None
 
 
@@ -67,4 +75,4 @@ def sync(adata: AnnData, key: str = "hkc") -> None:
     ``dendrogram=True`` do not. This puts the categories back in the tree's order, and stores
     the tree of those that are left.
     """
-    store.write(adata, key, store.read(adata, key))
+    store.write(adata, key := store.owner(adata, key), store.read(adata, key))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hkc._data import logg, store
-from hkc._data.result import leaves_of
+from hkc._data.regions import spots_of
 from hkc._data.sections import places_of
 from hkc._data.settings import scanpy_threads
 from hkc._data.slots import write_slot
@@ -40,16 +40,11 @@ def border_distance(adata: AnnData, region: Any, key: str = "hkc", *, copy: bool
     spots without a label, and in a library that has no such border.
     """
     result = store.read(adata, key)
-    leaves, rows = (
-        leaves_of(result, tuple(region) if isinstance(region, list) else region),
-        np.flatnonzero(result.leaves >= 0),
-    )
+    inside, rows = spots_of(result, region), np.flatnonzero(result.leaves >= 0)
     places, distances = places_of(adata, result, rows), np.full(len(result.leaves), np.nan)
     with scanpy_threads(None):
         for own in members(places.libraries.codes):
-            distances[rows[own]] = signed_distances(
-                np.asarray(places.xy)[own], np.isin(result.leaves[rows[own]], leaves)
-            )
+            distances[rows[own]] = signed_distances(np.asarray(places.xy)[own], inside[rows[own]])
     if np.isnan(distances).all():
         raise ValueError(f"{region!r} has no border with another region in any library. Choose another `region`.")
     adata = write_slot(adata, "obs", {f"{key}_distance": distances}, copy=copy)

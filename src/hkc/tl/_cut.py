@@ -53,7 +53,7 @@ def cut(
     k = check_level(result, n_clusters, splits)
     key_added = f"{key}_{k}" if key_added is None else key_added
     store.check_key(key_added)
-    if key_added == key:
+    if key_added in (key, store.owner(adata, key)):
         raise ValueError(f"The cut would replace the full tree in {key!r}. Choose another `key_added`.")
     coarse = cut_result(result, k, key, splits)
     adata = target_of(adata, copy=copy)

@@ -120,7 +120,8 @@ def hkc(
         For a SpatialData, as in Squidpy: its table, and the system in which each element's
         centroids are taken if the table has no positions.
     key_added
-        Where to store the result. An earlier one there is removed, with its cuts, names and markers.
+        Where to store the result. An earlier one there is removed, with its cuts and markers. Its
+        marks stay, and its names move to ``.obs[key_added + "_name_old"]``.
     random_state
         Seed.
     n_jobs
@@ -183,8 +184,7 @@ def hkc(
     target = write_slot(
         data.owner(), "obsm", {} if data.positions is None else {str(spatial_key): data.positions}, copy=copy
     )
-    store.clear(target, key_added)
-    store.write(target, key_added, result)
+    store.renew(target, key_added, result)
     logg.info(
         f"    found {result.tree.n_leaves} regions with {result.params['n_hops']} hops",
         time=start,

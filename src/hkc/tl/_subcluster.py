@@ -10,7 +10,7 @@ from hkc._checks import MAX_CLUSTERS, check_integer
 from hkc._data import logg, store
 from hkc._data.edits import graft_result
 from hkc._data.input import read_again
-from hkc._data.result import leaves_of
+from hkc._data.regions import leaves_of
 from hkc._data.settings import scanpy_threads
 from hkc._data.slots import target_of
 from hkc._pipeline.main import find_regions, stored_options, stored_recipe
@@ -45,7 +45,7 @@ def subcluster(
     n_clusters
         Number of parts.
     key
-        Where the result is. It is updated there.
+        Where the result is. It is updated there. With the column of names, the name is divided and not the tree.
     random_state, n_jobs, copy
         As in :func:`hkc.tl.hkc`.
     """
@@ -61,9 +61,15 @@ def subcluster(
     start = logg.info(f"splitting region {region!r}")
     given = read_again(adata, result, rows)
     with scanpy_threads(n_jobs):
-        grown = graft_result(result, leaf, find_regions(given, stored_recipe(result), options))
+        branch = find_regions(given, stored_recipe(result), options)
     adata = target_of(adata, copy=copy)
-    store.forget_scanpy_results(adata, key)
-    store.write(adata, key, grown)
+    if (own := store.owner(adata, key)) == key:
+        store.forget_scanpy_results(adata, key)
+        store.write(adata, key, graft_result(result, leaf, branch))
+    else:
+        parts = [(f"{result.labels[leaf]},{part}", branch.leaves == part) for part in range(k)]
+        said = (result := store.read(adata, own)).said
+        marked = [(name, spots & (said.marks >= 0)) for name, spots in parts]
+        store.write_names(adata, own, result, said.with_branches(parts).marked(marked))
     logg.info("    finished", time=start, deep=f"updated `.obs[{key!r}]` and `.uns[{key!r}]`")
     return adata if copy else None

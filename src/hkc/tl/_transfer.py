@@ -72,7 +72,7 @@ def transfer(
     resemble nothing get a missing label, and True in ``.obs[key + "_unmatched"]``.
     """
     check_anndata(query, "query")
-    result = store.read(reference, key)
+    result = store.read(reference, key := store.owner(reference, key))
     tolerance, seed = check_number("tolerance", tolerance, 0, np.inf, closed=True), resolve_seed(random_state)
     if not result.sizes.any():
         raise ValueError(f"No spot of `reference` has a label in {key!r}. Pass the annotated section.")
@@ -85,8 +85,7 @@ def transfer(
     with scanpy_threads(n_jobs):
         moved = transfer_regions(old, new, result, correct=correct_sections, tolerance=tolerance, seed=seed)
     query = target_of(query, copy=copy)
-    store.clear(query, key)
-    store.write(query, key, moved)
+    store.renew(query, key, moved)
     n_strange = int((moved.leaves[new.rows] < 0).sum())
     report = logg.warning if n_strange > len(new.rows) / 4 else logg.info
     report(f"{n_strange} of {len(new.rows)} spots resemble no region of the reference; see `tolerance`")

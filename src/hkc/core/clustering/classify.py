@@ -7,6 +7,7 @@ from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import sparse
 
 from hkc.core.clustering.assign import Labelled, collect, restore_empty
 from hkc.core.compute.parallel import blocks, thread_map
@@ -14,11 +15,13 @@ from hkc.core.kernels.features import set_sizes
 from hkc.core.kernels.fitted import fitted_levels
 from hkc.core.kernels.mixture import SHRINKAGE
 from hkc.core.kernels.scores import probabilities
-from hkc.core.space.graph import Graph, group_sums
+from hkc.core.space.graph import Graph
 from hkc.core.space.wl import smooth, wl_levels
 
 if TYPE_CHECKING:
-    from hkc._types import Array
+    from collections.abc import Sequence
+
+    from hkc._types import Array, Matrix
     from hkc.core.clustering.dendrogram import Dendrogram
     from hkc.core.clustering.patches import Patches
     from hkc.core.kernels.scaling import Scaler
@@ -47,68 +50,76 @@ class _Discriminant:
 
 
 @dataclass(frozen=True)
-class Classifier:
-    """One soft partition for each view and WL level. A spot's score for a leaf is its summed share in that cell."""
+class Discriminants:
+    """Soft partitions whose cells are regions: linear discriminants, one set for each view and WL level."""
 
-    pooled: list[_Discriminant]
-    #: The same cells judged on a spot's own attributes, which sharpens their borders.
-    own: list[_Discriminant]
+    rules: list[_Discriminant]
+
+    @classmethod
+    def fit(
+        cls,
+        levels: dict[int, Array],
+        shares: Matrix,
+        scaler: Scaler,
+        seen: Sequence[int] | None = None,
+    ) -> Discriminants:
+        """`shares` has one row a spot and one column a region. The regions have one covariance."""
+        sizes = np.asarray(shares.sum(axis=0), np.float64).ravel()
+        priors = np.where(sizes > 1e-3, np.log(np.maximum(sizes, 1e-3)), -1e30)
+
+        def discriminant(seen: tuple[int, slice]) -> _Discriminant:
+            points = np.ascontiguousarray(levels[seen[0]][:, seen[1]])
+            means = (shares.T @ points) / np.maximum(sizes, 1e-3)[:, None]
+            scatter = (points.T @ points).astype(np.float64) / len(points)
+            within = scatter - (means.T * sizes) @ means / len(points)
+            ridge = (SHRINKAGE * max(np.trace(within), 0) + 1e-5 * np.trace(scatter)) / len(within) + 1e-30
+            weights = np.linalg.solve(within + ridge * np.eye(len(within)), means.T)
+            bias = priors - 0.5 * (weights * means.T).sum(axis=0)
+            return _Discriminant(*seen, weights.astype(np.float32), bias.astype(np.float32))
+
+        return cls(thread_map(discriminant, list(product(seen or fitted_levels(scaler.n_hops), scaler.views))))
+
+    def __call__(self, levels: dict[int, Array], n: int) -> Array:
+        """The mean probability of each region, for the first `n` spots."""
+        out = np.empty((n, len(self.rules[0].bias)), np.float32)
+
+        def vote(rows: slice) -> None:
+            # As (region, spot): spots take the place of partitions, so that they fill the vectors.
+            votes = np.zeros(out[rows].T.shape, np.float32)
+            for rule in self.rules:
+                products = rule.weights.T @ levels[rule.level][rows, rule.view].T
+                votes += probabilities(products[None], rule.bias[:, None])[0]
+            out[rows] = votes.T / len(self.rules)
+
+        thread_map(vote, blocks(n, _ROWS_PER_BLOCK))
+        return out
+
+
+@dataclass(frozen=True)
+class Classifier:
+    """A spot's score for a leaf is what its neighbourhood says, sharpened by what it says itself."""
+
+    pooled: Discriminants
+    own: Discriminants | None
     n_hops: int
 
     @classmethod
     def fit(
         cls, patches: Patches, labels: Array, scaler: Scaler, k: int | None = None, *, sharp: bool = True
     ) -> Classifier:
-        """Learn linear discriminants with one shared covariance, for `k` labels.
-
-        Labels that are fitted again must not be `sharp`, or they drift from regions to cell types.
-        """
-        sizes = set_sizes(labels, k or labels.max() + 1)
-        prior = np.where(sizes > 0, np.log(np.maximum(sizes, 1)), -1e30)
-
-        def discriminant(seen: tuple[int, slice]) -> _Discriminant:
-            points = np.ascontiguousarray(patches.levels[seen[0]][:, seen[1]])
-            means = group_sums(points, labels, len(sizes)) / np.maximum(sizes, 1)[:, None]
-            scatter = (points.T @ points).astype(np.float64) / len(points)
-            within = scatter - (means.T * sizes) @ means / len(points)
-            ridge = (SHRINKAGE * max(np.trace(within), 0) + 1e-5 * np.trace(scatter)) / len(within) + 1e-30
-            weights = np.linalg.solve(within + ridge * np.eye(len(within)), means.T)
-            bias = prior - 0.5 * (weights * means.T).sum(axis=0)
-            return _Discriminant(*seen, weights.astype(np.float32), bias.astype(np.float32))
-
-        pooled = thread_map(discriminant, list(product(fitted_levels(scaler.n_hops), scaler.views)))
-        own = thread_map(discriminant, [(0, view) for view in scaler.views if sharp and scaler.n_hops > 1])
-        return cls(pooled, own, scaler.n_hops)
+        """Learn `k` labels. Those that are fitted again must not be `sharp`, or they drift to cell types."""
+        n = len(labels)
+        shares = sparse.csr_matrix((np.ones(n, np.float32), labels, np.arange(n + 1)), (n, k or labels.max() + 1))
+        own = Discriminants.fit(patches.levels, shares, scaler, seen=[0]) if sharp and scaler.n_hops > 1 else None
+        return cls(Discriminants.fit(patches.levels, shares, scaler), own, scaler.n_hops)
 
     def scores(self, levels: dict[int, Array], graph: Graph) -> Array:
         """One row for each node of `graph`, and one column a leaf."""
-
-        belief, parts = (
-            np.empty((len(graph), len(self.pooled[0].bias)), np.float32),
-            blocks(len(graph), _ROWS_PER_BLOCK),
-        )
-
-        def vote(rules: list[_Discriminant], rows: slice) -> Array:
-            """As (leaf, spot): spots take the place of partitions, so that they fill the vectors."""
-            out = np.zeros(belief[rows].T.shape, np.float32)
-            for rule in rules:
-                products = rule.weights.T @ levels[rule.level][rows, rule.view].T
-                out += probabilities(products[None], rule.bias[:, None])[0]
-            return out
-
-        def pool(rows: slice) -> None:
-            belief[rows] = vote(self.pooled, rows).T
-
-        def sharpen(rows: slice) -> None:
-            sharp = vote(self.own, rows) + np.float32(OWN_FLOOR * len(self.own))
-            sharp *= (belief[rows].T + np.float32(FLOOR * len(self.pooled))) ** 2
-            belief[rows] = (sharp / sharp.sum(axis=0)).T
-
-        thread_map(pool, parts)
-        belief = smooth(belief, graph, min(self.n_hops, BEFORE), overwrite=True)
-        if not self.own:
+        belief = smooth(self.pooled(levels, len(graph)), graph, min(self.n_hops, BEFORE), overwrite=True)
+        if self.own is None:
             return belief
-        thread_map(sharpen, parts)
+        belief = (belief + np.float32(FLOOR)) ** 2 * (self.own(levels, len(graph)) + np.float32(OWN_FLOOR))
+        belief /= (belief @ np.ones(belief.shape[1], np.float32))[:, None]
         return smooth(belief, graph, AFTER, overwrite=True)
 
 

@@ -47,6 +47,13 @@ class Recipe:
         if self.n_top_genes is not None:
             check_integer("n_top_genes", self.n_top_genes, 1)
 
+    def as_default(self) -> Recipe:
+        """With the default's steps in place of the paper's, and all else that the user chose."""
+        if self.components == VIEWS and self.preset.name is None:
+            return self
+        normalization = self.normalization if self.normalization in ("log", "none") else "auto"
+        return Recipe(VIEWS, normalization=normalization, correct_sections=self.correct_sections, n_pcs=self.n_pcs)
+
     @property
     def params(self) -> dict[str, Any]:
         """What is stored. What "auto" found in the values is found anew, since users transform X later."""

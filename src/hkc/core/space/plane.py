@@ -57,14 +57,18 @@ class Plane:
         left, right, bottom, top = self.extent
         return np.array([right - left, bottom - top])
 
+    def nearest(self, points: Array, reach: float) -> Array:
+        """The row of the spot that is nearest to each of `points`, or -1 if none is within `reach`."""
+        found = self._tree.query(points, distance_upper_bound=reach)[1]
+        return np.where(found < len(self.rows), self.rows[found % len(self.rows)], -1)
+
     def grid(self, pixel: float, reach: float = 0.8) -> Array:
         """For each pixel, the row of the nearest spot, or -1 off the tissue."""
         left, right, bottom, top = self.extent
         nx, ny = np.maximum(np.rint(self.size / pixel), 2).astype(int)
         x, y = np.linspace(left, right, 2 * nx + 1)[1::2], np.linspace(top, bottom, 2 * ny + 1)[1::2]
         centres = np.stack(np.meshgrid(x, y), axis=-1)
-        nearest = self._tree.query(centres, distance_upper_bound=max(reach * self.spacing, 0.7 * pixel))[1]
-        return np.append(self.rows, -1)[nearest]
+        return self.nearest(centres, max(reach * self.spacing, 0.7 * pixel))
 
     def tissue(self, pixel: float, margin: float = 0.5) -> Array:
         """As `grid`, with the gaps between sparse cells closed. It ends `margin` diameters beyond the outer spots."""

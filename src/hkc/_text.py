@@ -6,6 +6,7 @@ import codecs
 import csv
 import gzip
 import io
+import json
 import zlib
 from collections import Counter
 from contextlib import contextmanager
@@ -50,6 +51,15 @@ def open_text(path: Path) -> Iterator[io.TextIOWrapper]:
             yield io.TextIOWrapper(raw, next((name for mark, name in _MARKS if start.startswith(mark)), unmarked))
         except UnicodeError:
             raise ValueError(f"{path} is neither UTF-8 nor UTF-16 text. Save it as UTF-8.") from None
+
+
+def read_json(path: Path) -> Any:
+    """What a JSON file holds."""
+    with open_text(path) as text:
+        try:
+            return json.loads(text.read())
+        except (json.JSONDecodeError, RecursionError) as error:
+            raise ValueError(f"{path} is not valid JSON ({error}). Mend it there, or export it again.") from None
 
 
 def text_lines(path: Path) -> Iterator[tuple[int, str]]:

@@ -1,0 +1,1 @@
+"""From what users draw and export to the spots that they mean."""

@@ -1,0 +1,100 @@
+"""Tell what kind of marks the user passed."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from hkc._data.marks.files import Shape, named_only, read_file, shape_of
+from hkc._data.spatialdata import is_spatialdata, shapes_among_spots
+
+if TYPE_CHECKING:
+    from hkc._data.annotation import Said
+    from hkc._data.marks.placing import Placing
+    from hkc._types import Array
+
+
+class Marks(NamedTuple):
+    """The spots of each name, and the colours that their source gives the names."""
+
+    said: Said
+    colours: dict[str, str]
+
+
+def read_marks(data: Any, marks: Any, placing: Placing) -> Marks:
+    """`data` is the AnnData of `placing`, or the SpatialData that holds it."""
+    obs, place = placing.adata.obs, "`marks`"
+    if isinstance(marks, str) and marks in obs:
+        return Marks(placing.by_column(obs[marks], f"`.obs[{marks!r}]`"), {})
+    if isinstance(marks, str) and is_spatialdata(data) and marks in data.shapes:
+        marks, place = data.shapes[marks], f"`.shapes[{marks!r}]`"
+    elif isinstance(marks, str | os.PathLike):
+        if not (path := Path(marks).expanduser()).is_file():
+            raise FileNotFoundError(f"{str(marks)!r} is neither a file nor a column of `.obs`, which has {list(obs)}.")
+        marks, place = read_file(path), str(path)
+
+    if isinstance(marks, pd.DataFrame) and "geometry" in marks:
+        marks = _from_frame(data, marks, placing, place)
+    if isinstance(marks, Mapping):
+        return Marks(_from_dict(marks, placing), {})
+    if isinstance(marks, list) and marks and isinstance(marks[0], Shape):
+        return Marks(placing.by_shapes(marks), {shape.name: shape.colour for shape in marks if shape.colour})
+    if isinstance(marks, pd.Series):
+        whole = marks.index.equals(obs.index)
+        return Marks(placing.by_column(marks, place) if whole else placing.by_ids(marks, place), {})
+    raise TypeError(
+        "`marks` must be a column of `.obs`, a dict from names to masks, ids or geometries, shapes, or the path of "
+        f"a file; got {type(marks).__name__}."
+    )
+
+
+def _from_frame(data: Any, frame: pd.DataFrame, placing: Placing, place: str) -> list[Shape]:
+    geometries, library = np.asarray(frame["geometry"], object), None
+    if "radius" in frame:
+        geometries = shapely.buffer(geometries, frame["radius"].fillna(0).to_numpy(float))
+    if is_spatialdata(data) and frame.attrs.get("transform"):
+        libraries = {
+            name: placing.rows_of(name)
+            for name in placing.libraries.cat.categories
+            if placing.library_id in (None, name)
+        }
+        geometries, library = shapes_among_spots(data, placing.adata, frame, geometries, libraries, placing.result)
+    rows = frame.drop(columns="geometry").assign(**({"library_id": library} if library else {}), _=0).to_dict("records")
+    return named_only([shape_of(row, geometry) for row, geometry in zip(rows, geometries, strict=True)], place)
+
+
+def _from_dict(marks: Mapping[Any, Any], placing: Placing) -> Said:
+    said: Said = []
+    shapes = []
+    for name, spots in marks.items():
+        if not isinstance(name, str):
+            raise TypeError(f"The keys of `marks` are the names, and must be strings; got {name!r}.")
+        values = _as_array(spots, placing)
+        if values.dtype == bool:
+            said += placing.by_mask(name, values)
+        elif values.ndim == 1 and len(values) and values.dtype == object and shapely.is_geometry(values).all():
+            shapes += [Shape(name, geometry) for geometry in values]
+        elif values.ndim == 1 and (not len(values) or pd.api.types.infer_dtype(values) == "string"):
+            said += placing.by_ids(pd.Series(name, values, object), f"the marks of {name!r}")
+        else:
+            raise TypeError(
+                f"The marks of {name!r} must be a boolean mask, `obs_names` or Shapely geometries; got {values.dtype} "
+                f"of shape {values.shape}. For row numbers, pass `adata.obs_names[rows]`."
+            )
+    return (placing.by_shapes(shapes) if shapes else []) + said
+
+
+def _as_array(spots: Any, placing: Placing) -> Array:
+    if isinstance(spots, pd.Series) and spots.dtype.kind == "b":
+        mask = spots.fillna(False).to_numpy(bool)
+        in_order = spots.index.equals(placing.adata.obs_names) or pd.api.types.is_integer_dtype(spots.index)
+        return mask if in_order else np.asarray(spots.index[mask], object)
+    if isinstance(spots, str | shapely.Geometry):
+        return np.asarray([spots])
+    return np.asarray(list(spots) if isinstance(spots, set | frozenset) else spots)

@@ -1,0 +1,81 @@
+"""The words for regions: labels, names, and nodes of the whole tree."""
+
+from __future__ import annotations
+
+import re
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from hkc._data.result import Result
+    from hkc._types import Array
+    from hkc.core.clustering.dendrogram import Node
+
+_SIDES = ("left", "right")
+
+
+def node_names(result: Result) -> dict[Node, str]:
+    """The one name of each node of the whole tree: its label, else the split that divides it, else its side."""
+    tree = result.whole.tree
+    names = {
+        node: f"split {number} {side}"
+        for number, split in enumerate(tree.splits, 1)
+        for node, side in zip(split, _SIDES, strict=True)
+    }
+    names |= {node: f"split {number}" for node, number in tree.split_of.items()}
+    return names | dict(zip(tree.nodes_at(result.tree.n_leaves), result.labels, strict=True))
+
+
+def parts_of(region: Any) -> list[str]:
+    """The single regions in one, or in several."""
+    if isinstance(region, tuple | frozenset | list):
+        return [part for one in region for part in parts_of(one)]
+    return [str(region)]
+
+
+def is_name(result: Result, part: str) -> bool:
+    """Whether a word is one of the user's names. A label comes first."""
+    return part not in result.labels and part in result.said.names
+
+
+def node_of(result: Result, part: str) -> Node:
+    """The leaves of the whole tree that a label, a leaf's name, ``"split j"`` or ``"split j left"`` means."""
+    tree = result.whole.tree
+    nodes = tree.nodes_at(result.tree.n_leaves)
+    for titles in (result.labels, result.titles):
+        if found := [node for node, title in zip(nodes, titles, strict=True) if title == part]:
+            return sum(found, ())
+    if (match := re.fullmatch(r"split (\d+)(?: (left|right))?", part)) and 1 <= int(match[1]) < tree.n_leaves:
+        split = tree.splits[int(match[1]) - 1]
+        return split[_SIDES.index(match[2])] if match[2] else sum(split, ())
+    names = f", the names {list(result.said.names)}" if result.said.names else ""
+    raise KeyError(
+        f"There is no region {part!r}. Use one of the labels {result.labels}{names}, "
+        f"or 'split 1' to 'split {tree.n_leaves - 1}' for a whole branch."
+    )
+
+
+def spots_of(result: Result, region: Any) -> Array:
+    """The mask of the spots of a region, or of several."""
+    found = np.zeros(len(result.leaves), bool)
+    for part in parts_of(region):
+        found |= (
+            result.said.called(part) if is_name(result, part) else np.isin(result.whole.leaves, node_of(result, part))
+        )
+    return found
+
+
+def leaves_of(result: Result, region: Any) -> list[int]:
+    """The reported leaves that make up a region."""
+    level = result.whole.tree.cut(result.tree.n_leaves).region
+    found = []
+    for part in parts_of(region):
+        node = () if is_name(result, part) and part not in result.titles else node_of(result, part)
+        if not node or np.isin(level, leaves := np.unique(level[list(node)])).sum() > len(node):
+            raise ValueError(
+                f"{part!r} is only a part of the regions {result.labels}. For a name, pass the column of names as "
+                "`key`. For a finer branch, make its level with `hkc.tl.cut`."
+            )
+        found += leaves.tolist()
+    return found

@@ -1,0 +1,62 @@
+"""From what the user has said of some spots to a name for each."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hkc._pipeline.main import among_all, describe, lay_out, stored_recipe
+from hkc.core.learning.learner import Learner
+from hkc.core.options import Request, resolve_options
+
+if TYPE_CHECKING:
+    from hkc._data.annotation import Annotation
+    from hkc._data.input import Input
+    from hkc._data.result import Result
+    from hkc._types import Array
+
+
+def rows_to_name(result: Result) -> Array:
+    """The spots with a region, and those that a transfer found none for."""
+    return np.flatnonzero((result.leaves >= 0) | (False if result.unmatched is None else result.unmatched))
+
+
+def names_to_spread(said: Annotation, rows: Array) -> Array:
+    """The codes of the names that the user gave to `rows`. Raises unless there is a choice."""
+    own = np.where(said.marks[rows] >= 0, said.marks[rows], said.branches[rows])
+    if len(codes := np.flatnonzero(np.bincount(own + 1)[1:])) < 2:
+        found = f"only {said.names[codes[0]]!r} has been given" if len(codes) else "none has been given"
+        raise ValueError(
+            f"Spreading needs two names or more on the clustered spots, and {found}. Mark some spots of each region "
+            "with `hkc.tl.mark`, or name branches with `hkc.tl.annotate`. One name such as 'other' may stand for "
+            "all the rest."
+        )
+    return codes
+
+
+@dataclass(frozen=True)
+class Spreader:
+    """Made once for a result, and called after each stroke."""
+
+    given: Input
+    learner: Learner
+
+    @classmethod
+    def prepare(cls, given: Input, result: Result) -> Spreader:
+        """Describe the spots as the default does, whichever kernel found the regions."""
+        n_hops, seed, stored = result.params["n_hops"], result.params["random_state"], stored_recipe(result)
+        options = resolve_options(Request(n_hops=n_hops), len(given.rows))
+        layout = lay_out(given, (recipe := stored.as_default()).preset, options)
+        points = describe(given, layout, recipe, seed).points
+        return cls(given, Learner.prepare(points, layout, result.whole.leaves[given.rows], n_hops, seed))
+
+    def __call__(self, said: Annotation) -> Annotation:
+        """`said` with a learnt name and a confidence for each spot."""
+        rows = self.given.rows
+        codes, number = names_to_spread(said, rows), np.full(len(said.names) + 1, -1)
+        number[codes] = np.arange(len(codes))
+        found = self.learner.spread(number[said.marks[rows]], number[said.branches[rows]], len(codes))
+        learnt = among_all(self.given, codes[found.labels].astype(np.int16), -1)
+        return replace(said, learnt=learnt, confidence=among_all(self.given, found.confidence, np.nan))

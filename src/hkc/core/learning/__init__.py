@@ -1,0 +1,1 @@
+"""From the names of a few spots to the names of all."""

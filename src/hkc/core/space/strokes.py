@@ -1,0 +1,74 @@
+"""The spots under outlines, lines and points."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import shapely
+
+if TYPE_CHECKING:
+    from hkc._types import Array
+    from hkc.core.space.plane import Plane
+
+#: A line marks the spots within this many diameters. Less would let it slip between two rows of a lattice.
+_PEN = 0.6
+_PROBES = 24
+
+
+@dataclass(frozen=True)
+class Canvas:
+    """Spots to draw on."""
+
+    plane: Plane
+
+    @cached_property
+    def _by_x(self) -> tuple[Array, Array]:
+        order = np.argsort(self.plane.xy[:, 0])
+        return order, self.plane.xy[order, 0]
+
+    @property
+    def bounds(self) -> Array:
+        """The least x and y, then the largest."""
+        return np.r_[self.plane.xy.min(axis=0), self.plane.xy.max(axis=0)]
+
+    @staticmethod
+    def parts(geometry: Any) -> list[Any]:
+        """The single polygons, lines and points of a geometry. An outline that crosses itself is mended."""
+        found = []
+        for part in shapely.get_parts(geometry):
+            if part.geom_type == "Polygon" and not part.is_valid:
+                found += [piece for piece in Canvas.parts(shapely.make_valid(part)) if piece.area]
+            else:
+                found += Canvas.parts(part) if hasattr(part, "geoms") else [part] * (not part.is_empty)
+        return found
+
+    @staticmethod
+    def outer_area(part: Any) -> float:
+        """The area of a polygon with its holes, which orders nested ones; 0 for a line or a point."""
+        return shapely.Polygon(part.exterior).area if part.geom_type == "Polygon" else 0
+
+    def spots(self, part: Any, width: float | None = None) -> Array:
+        """The rows inside a polygon, along a line, or at a point."""
+        if part.geom_type == "Point" and not width:
+            rows = self.plane.nearest(shapely.get_coordinates(part), 2 * self.plane.spacing)
+            return rows[rows >= 0]
+        if part.geom_type != "Polygon":
+            part = part.buffer(width / 2 if width else _PEN * self.plane.diameter)
+        (order, x), (left, top, right, bottom) = self._by_x, part.bounds
+        near = order[np.searchsorted(x, left) : np.searchsorted(x, right, "right")]
+        near = near[(self.plane.xy[near, 1] >= top) & (self.plane.xy[near, 1] <= bottom)]
+        shapely.prepare(part)
+        return self.plane.rows[np.sort(near[shapely.intersects_xy(part, *self.plane.xy[near].T)])]
+
+    def cover(self, part: Any) -> float:
+        """About the share of a shape that lies on the tissue."""
+        if part.geom_type == "Polygon":
+            axes = np.linspace(part.bounds[:2], part.bounds[2:], 2 * _PROBES + 1)[1::2].T
+            probes = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
+            probes = np.r_[probes[shapely.intersects_xy(part, *probes.T)], part.representative_point().coords]
+        else:
+            probes = shapely.get_coordinates(part.segmentize(part.length / _PROBES) if part.length else part)
+        return float((self.plane.nearest(probes, 2 * self.plane.spacing) >= 0).mean())

@@ -1,0 +1,82 @@
+"""Say what some spots are."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hkc._checks import check_number
+from hkc._data import logg, store
+from hkc._data.marks.placing import Placing
+from hkc._data.marks.sources import read_marks
+from hkc._data.slots import target_of
+from hkc._data.spatialdata import plain_table
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+
+def mark(
+    adata: AnnData,
+    marks: Any,
+    key: str = "hkc",
+    *,
+    library_id: str | None = None,
+    scale: float = 1.0,
+    width: float | None = None,
+    check: bool = True,
+    table_key: str | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Say what some spots are. Nothing else changes until :func:`spread` learns from it.
+
+    A mark wins over every other name, and stays through later calls, a second :func:`hkc.tl.hkc`
+    included. Earlier marks on other spots stay, and the name ``""`` removes a mark.
+
+    Parameters
+    ----------
+    adata
+        An AnnData or a SpatialData that holds a result of :func:`hkc.tl.hkc`.
+    marks
+        One of:
+
+        - A column of ``.obs``, or a Series by ``obs_names``, with missing values where nothing is said.
+        - A dict from a name to a mask, to ``obs_names``, or to Shapely geometries.
+        - Shapes of a SpatialData, or their key, with the names in a column such as ``name`` or ``class``.
+        - The path of a GeoJSON file as QuPath exports it, or of a CSV from Loupe Browser or Xenium Explorer.
+
+        Where outlines nest, the inner one wins. A line is a stroke, and a point marks the nearest spot.
+    key
+        Where the result is.
+    library_id
+        The library of a study that the marks belong to.
+    scale
+        Units of the shapes to one unit of the positions, as in :func:`hkc.io.write_outlines`. QuPath draws in
+        pixels of the full image, so for positions in µm pass the pixels to a µm.
+    width
+        Width of a line, in the unit of the shapes; by default one spot.
+    check
+        Refuse marks that hit no spot or mostly miss the tissue, which usually have the wrong unit or library.
+    table_key, copy
+        As in :func:`hkc.tl.hkc`.
+
+    Returns
+    -------
+    Sets ``.obs[key + "_mark"]``, and ``.obs[key + "_name"]`` on the marked spots.
+
+    Examples
+    --------
+    >>> hkc.tl.mark(adata, "outlines.geojson")
+    >>> hkc.tl.mark(adata, {"necrosis": shapely.LineString([(410, 95), (520, 140)])})
+    """
+    table = plain_table(adata, table_key)
+    result = store.read(table, key := store.owner(table, key))
+    scale, width = check_number("scale", scale, 0, np.inf), width and check_number("width", width, 0, np.inf)
+    said, colours = read_marks(adata, marks, Placing(table, result, library_id, scale, width, check))
+    annotation = result.said.marked(said)
+    annotation = replace(annotation, colours={**colours, **annotation.colours})
+    store.write_names(table := target_of(table, copy=copy), key, result, annotation)
+    logg.info(f"{np.count_nonzero(annotation.marks >= 0)} spots have a mark in `.obs['{key}_mark']`")
+    return table if copy else None
