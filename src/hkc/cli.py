@@ -144,7 +144,7 @@ def _run(args: argparse.Namespace, paths: dict[str, Path]) -> None:
 
     from hkc import datasets, io, tl
     from hkc._data import store
-    from hkc._data.choices import Choices
+    from hkc._data.choices import opens_a_level
     from hkc._data.sections import places_of
     from hkc._data.slots import LIBRARY
     from hkc.io._spot_tables import file_suffix, viewer_tables
@@ -181,7 +181,7 @@ def _run(args: argparse.Namespace, paths: dict[str, Path]) -> None:
         tl.mark(adata, path, key, library_id=library, scale=args.marks_scale)
     if args.marks and args.spread:
         tl.spread(adata, key, n_jobs=jobs)
-    if args.names is not None and not args.marks and Choices.opens_a_level(args.names) and f"{key}_view" in adata.uns:
+    if args.names is not None and not args.marks and opens_a_level(args.names) and f"{key}_view" in adata.uns:
         key = f"{key}_view"
     if "report" in paths and (adata.X is not None or args.layer or args.use_raw):
         tl.rank_splits(adata, key)

@@ -1,20 +1,21 @@
-"""What someone chose in the viewer: which splits are open, and the names."""
+"""The file of names that a report saves: a list of steps, or a name for each leaf with the open splits."""
 
 from __future__ import annotations
 
-import json
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+import shapely
 
 from hkc._checks import check_integer
 from hkc._data import store
 from hkc._data.edits import check_level, cut_result
-from hkc._text import read_json
+from hkc._data.marks.placing import Placing
+from hkc._data.slots import target_of
+from hkc._data.steps import apply_step
+from hkc._text import open_text, read_json
 
 if TYPE_CHECKING:
-    from collections.abc import Sequence
-
     from anndata import AnnData
 
     from hkc._data.result import Result
@@ -22,83 +23,61 @@ if TYPE_CHECKING:
 FORMAT = "hkc-names"
 
 
-@dataclass(frozen=True)
-class Choices:
-    """The open splits of the whole tree, and a name for each of its leaves."""
+def is_file_of_names(path: Any) -> bool:
+    """Whether `path` is a file that a report saved."""
+    if not isinstance(path, str | Path) or not Path(path).is_file():
+        return False
+    with open_text(Path(path)) as text:
+        return f'"{FORMAT}"' in text.read(200)
 
-    splits: list[int]
-    names: list[str]
 
-    @classmethod
-    def parse(cls, content: Any, result: Result, place: object) -> Choices:
-        """Check what the viewer sent or saved."""
-        if not isinstance(content, dict) or content.get("format") != FORMAT:
-            raise ValueError(f"{place} is not a file of names. Download one from the report.")
-        tree, splits, names = result.whole.tree, content.get("splits"), content.get("names")
-        if content.get("run") != result.run:
-            raise ValueError(
-                f"The names in {place} belong to another tree. Apply them to the result that the report was made from."
-            )
-        if (
-            not isinstance(splits, list)
-            or not isinstance(names, list)
-            or [type(name) for name in names] != [str] * tree.n_leaves
-        ):
-            raise ValueError(f"{place} is damaged. Download it from the report again.")
-        # A name on part of a closed branch keeps that branch open.
-        mixed = {j for node, j in tree.split_of.items() if len({names[leaf] for leaf in node}) > 1}
-        splits = sorted({*(check_integer("splits", j, 1) for j in splits), *mixed})
-        check_level(result, len(splits) + 1, splits)
-        return cls(splits, names)
+def opens_a_level(path: Path) -> bool:
+    """Whether a file that has been applied holds open splits."""
+    return "splits" in read_json(path)
 
-    @classmethod
-    def read(cls, path: str | Path, result: Result) -> Choices:
-        """From a file that the report saved."""
-        try:
-            content = json.loads(Path(path).read_bytes())
-        except ValueError:
-            content = None
-        return cls.parse(content, result, path)
 
-    @staticmethod
-    def opens_a_level(path: Path) -> bool:
-        """Whether a file that has been applied holds open splits."""
-        return "splits" in read_json(path)
+def apply_file(adata: AnnData, key: str, path: Path, *, copy: bool) -> AnnData:
+    """Apply a file of names whole or not at all, and return the object that has them."""
+    result, content = store.read(adata, key), read_json(path)
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise ValueError(f"{path} is not a file of names. Download one from the report.")
+    steps = content.get("steps")
+    # Strokes lie on the tissue, and so hold for any tree of it.
+    drawn = isinstance(steps, list) and not any(isinstance(step, dict) and "branch" in step for step in steps)
+    if content.get("run") != result.run and not drawn:
+        raise ValueError(
+            f"The names in {path} belong to another tree. Apply them to the result that the report was made from."
+        )
+    if steps is None:
+        return _apply_by_leaf(adata, key, result, content, path, copy=copy)
+    placing = Placing(adata, result, check=content.get("run") != result.run)
+    try:
+        for step in steps:
+            result = result.annotated(apply_step(result, step, placing))
+    except (LookupError, TypeError, AttributeError, ValueError, shapely.errors.ShapelyError) as error:
+        raise ValueError(f"{path} is damaged, or of another section: {error}") from None
+    store.update(adata := target_of(adata, copy=copy), key, result)
+    return adata
 
-    def by_label(self, result: Result, splits: Sequence[int]) -> list[str]:
-        """The name of each region that `splits` leave; none where its leaves differ."""
-        nodes = result.whole.tree.with_first(splits).nodes_at(len(splits) + 1)
-        return [self.names[node[0]] if len({self.names[leaf] for leaf in node}) == 1 else "" for node in nodes]
 
-    def key_of(self, result: Result, key: str) -> str:
-        """Where the chosen level goes."""
-        return key if self.splits == list(range(1, result.tree.n_leaves)) else f"{key}_view"
-
-    def apply(self, adata: AnnData, key: str, result: Result) -> None:
-        """Name the branches of `key`, and store the chosen level beside it if that is another."""
-        said = [(name, result.whole.leaves == leaf) for leaf, name in enumerate(self.names)]
-        named = [(name, spots) for name, spots in said if name or (result.said.branches[spots] >= 0).any()]
-        result = result.annotated(result.said.with_branches(named))
-        store.update(adata, key, result)
-        if (view := self.key_of(result, key)) == key:
-            store.remove_cut(adata, f"{key}_view", key)
-            return
+def _apply_by_leaf(
+    adata: AnnData, key: str, result: Result, content: dict[str, Any], path: Path, *, copy: bool
+) -> AnnData:
+    """These names replace those of all branches. A level other than the reported one is stored beside it."""
+    tree, splits, names, view = result.whole.tree, content.get("splits"), content.get("names"), f"{key}_view"
+    if not isinstance(splits, list) or not isinstance(names, list) or list(map(type, names)) != [str] * tree.n_leaves:
+        raise ValueError(f"{path} is damaged. Download it from the report again.")
+    # A name on part of a closed branch keeps that branch open.
+    mixed = {j for node, j in tree.split_of.items() if len({names[leaf] for leaf in node}) > 1}
+    splits = sorted({*(check_integer("splits", j, 1) for j in splits), *mixed})
+    check_level(result, len(splits) + 1, splits)
+    said = [(name, result.whole.leaves == leaf) for leaf, name in enumerate(names)]
+    said = [(name, spots) for name, spots in said if name or (result.said.branches[spots] >= 0).any()]
+    result = result.annotated(result.said.with_branches(said))
+    store.update(adata := target_of(adata, copy=copy), key, result)
+    if splits == list(range(1, result.tree.n_leaves)):
+        store.remove_cut(adata, view, key)
+    else:
         store.clear(adata, view)
-        store.write(adata, view, cut_result(result, len(self.splits) + 1, key, self.splits))
-
-    def as_calls(self, result: Result, key: str) -> str:
-        """The code that does to `result` what `apply` does."""
-        top, before = self.by_label(result, range(1, result.tree.n_leaves)), result.names or [""] * result.tree.n_leaves
-        names = {label: name for label, name, old in zip(result.labels, top, before, strict=True) if name or old}
-        calls = [f"hkc.tl.annotate(adata, {names!r}, key={key!r})"]
-        if (view := self.key_of(result, key)) != key:
-            k, names = (
-                len(self.splits) + 1,
-                {str(i): name for i, name in enumerate(self.by_label(result, self.splits)) if name},
-            )
-            splits = "" if self.splits == list(range(1, k)) else f", splits={self.splits}"
-            calls += [
-                f"hkc.tl.cut(adata, {k}, key={key!r}, key_added={view!r}{splits})",
-                f"hkc.tl.annotate(adata, {names!r}, key={view!r})",
-            ]
-        return "\n".join(calls)
+        store.write(adata, view, cut_result(result, len(splits) + 1, key, splits))
+    return adata

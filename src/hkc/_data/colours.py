@@ -66,6 +66,10 @@ def shades(parent: str, taken: Sequence[str], n: int) -> list[str]:
     return chosen
 
 
+def distinct_colours(*a):
+    pass
+
+
 def distinct_colour(taken: Sequence[str]) -> str:
     """The colour that is furthest from all of `taken`."""
     pool = _vivid(np.repeat(np.linspace(0.42, 0.84, 8), 36), np.tile(np.linspace(0, 2 * np.pi, 36, endpoint=False), 8))

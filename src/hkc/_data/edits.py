@@ -149,6 +149,14 @@ def _colours(palette: Sequence[Any]) -> list[str]:
     return colours
 
 
+def with_palette(result: Result, palette: Mapping[str, Any], *, strict: bool = True) -> Annotation:
+    """The annotation with these colours for its names."""
+    said = result.said
+    if strict and (unknown := [name for name in palette if name not in said.names]):
+        raise KeyError(f"`palette` has {unknown}, and the names are {list(said.names)}.")
+    return replace(said, colours={**said.colours, **{name: _colours([own])[0] for name, own in palette.items()}})
+
+
 def name_regions(result: Result, names: Mapping[Any, str]) -> Annotation:
     """Name branches, a smaller over a larger, and exchange earlier names. A mark is renamed, but never removed."""
     said, level = result.said, result.whole.tree.cut(result.tree.n_leaves).region

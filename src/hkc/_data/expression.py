@@ -17,6 +17,7 @@ from hkc.core.compute.arrays import is_lazy
 from hkc.core.expression.attributes import Source
 from hkc.core.expression.matrix import Expression, Scaling
 from hkc.core.expression.projection import GeneMasks
+from hkc.core.expression.values import AS_GIVEN, COUNTS
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -126,12 +127,24 @@ def source_of(
 def stored_source(adata: AnnData, result: Result, layer: str | None = None) -> Source:
     """The expression of all spots, in `layer` or else where `result` took it from."""
     use_raw = layer is None and result.params.get("use_raw", False)
+    kind = _stored_kind(result) if layer in (None, result.params.get("layer")) else None
     layer = result.params.get("layer") if layer is None else layer
     var = var_of(adata, use_raw)
     genes = ~control_probes(var)
     return less_unshared(
-        Source(expression_of(adata, layer, use_raw=use_raw), var.index, GeneMasks(genes, genes)), result
+        Source(expression_of(adata, layer, use_raw=use_raw), var.index, GeneMasks(genes, genes), kind=kind), result
     )
+
+
+def _stored_kind(result: Result) -> str | None:
+    """What the user said of the values, or else what the run took them for."""
+    said = {"none": AS_GIVEN.description, "log": COUNTS.description}
+    return said.get(result.params.get("normalization", ""), result.params.get("values"))
+
+
+def as_stored(source: Source, result: Result) -> Source:
+    """`source` as `result` read it."""
+    return replace(less_unshared(source, result), kind=_stored_kind(result))
 
 
 def less_unshared(source: Source, result: Result) -> Source:

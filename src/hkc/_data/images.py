@@ -35,6 +35,15 @@ def libraries_of(adata: AnnData) -> dict[str, Any]:
     )
 
 
+def microns_of(adata: AnnData, name: str) -> float | None:
+    """The µm to one unit of the positions of the section `name`, if the instrument says so."""
+    if not isinstance(entries := adata.uns.get("spatial"), Mapping):
+        return 1.0 if "x_centroid" in adata.obs or "center_x" in adata.obs else None
+    entry = entries.get(name) or (next(iter(entries.values())) if len(entries) == 1 else None)
+    microns = entry.get("scalefactors", {}).get("microns_per_pixel") if isinstance(entry, Mapping) else None
+    return None if microns is None else float(microns)
+
+
 def image_of(adata: AnnData, name: str, rows: Array, wanted: str, *, alone: bool) -> Image:
     """The image of the section `name`, which holds `rows`. `alone` says that there is no other section."""
     libraries = {key: entry for key, entry in libraries_of(adata).items() if len(entry.get("images", ()))}

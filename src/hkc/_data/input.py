@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from hkc._data import logg
-from hkc._data.expression import less_unshared, source_of, symbols_of, var_of
+from hkc._data.expression import as_stored, source_of, symbols_of, var_of
 from hkc._data.places import Places, locate
 from hkc._data.positions import checked_positions, coordinates, has_coordinates
 from hkc._data.result import Result, from_params
@@ -122,7 +122,7 @@ def read_again(adata: AnnData, result: Result, rows: Array) -> Input:
         slots = replace(slots, connectivity_key=None)
     allowed = var_of(adata, slots.use_raw).index.isin(result.genes["allowed"]) if "allowed" in result.genes else None
     given = read_input(adata, slots, rows, mask_var=allowed, spatial=result.params["n_hops"] > 0)
-    return replace(given, source=less_unshared(given.source, result))
+    return replace(given, source=as_stored(given.source, result))
 
 
 def _report(slots: Slots, places: Places) -> None:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from hkc._checks import check_choice
-from hkc._data.images import Image, image_of
+from hkc._data.images import Image, image_of, microns_of
 from hkc._data.places import Places, is_stacked, locate
 from hkc._data.positions import coordinates
 from hkc._data.slots import obs_column, outside_tissue
@@ -39,6 +39,12 @@ class Section(Plane):
     image: Array | None = None
     #: Pixels of the image to one unit of `xy`.
     scale: float = 1.0
+    #: None if it is the only one, or holds several.
+    library: str | None = None
+    #: For one plane of a stack, its third coordinate.
+    z: float | None = None
+    #: µm to one unit of `xy`, where that is known.
+    microns: float | None = None
 
     @property
     def image_extent(self) -> Extent:
@@ -107,10 +113,15 @@ def sections_of(
         drawn = image_key is not None and places.spatial_key in ("spatial", "X_spatial")
         image = image_of(adata, name, rows[own], str(image_key), alone=len(parts) == 1) if drawn else Image()
         depths = np.unique(xy[own, 2]) if xy.shape[1] == 3 and not by_library else ()
-        planes = (
-            {f"{name} z = {z:g}".strip(): own[xy[own, 2] == z] for z in depths}
-            if 1 < len(depths) <= MAX_PLANES
-            else {name: own}
+        planes: dict[Any, Array] = (
+            {float(z): own[xy[own, 2] == z] for z in depths} if 1 < len(depths) <= MAX_PLANES else {None: own}
         )
-        sections += [Section(rows[part], xy[part, :2], title, *image) for title, part in planes.items()]
+        known = name if len(parts) > 1 else None
+        microns = microns_of(adata, name) if places.spatial_key == "spatial" else None
+        sections += [
+            Section(
+                rows[part], xy[part, :2], name if z is None else f"{name} z = {z:g}".strip(), *image, known, z, microns
+            )
+            for z, part in planes.items()
+        ]
     return sections

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,9 +9,9 @@ import pandas as pd
 
 from hkc._data.colours import tree_colours
 from hkc._data.result import Finer, Result, from_params
-from hkc.core.batches.correction import find_correction
+from hkc._pipeline.attributes import describe
 from hkc.core.compute.progress import note
-from hkc.core.expression.attributes import Attributes, make_attributes
+from hkc.core.expression.attributes import Attributes
 from hkc.core.expression.recipe import Recipe
 from hkc.core.model.fit import fit_model
 from hkc.core.options import Options, Request, kind_of, resolve_options
@@ -22,6 +20,7 @@ from hkc.core.space.graph import Graph
 from hkc.core.space.layout import Layout
 from hkc.core.space.neighbours import adopt_graph, build_graph, narrowed
 from hkc.core.space.overlay import warn_if_overlaid
+from hkc.core.space.seams import with_seams
 from hkc.core.space.wl import wl_embedding
 
 if TYPE_CHECKING:
@@ -52,6 +51,7 @@ def lay_out(given: Input, preset: Preset, options: Options) -> Layout:
     if given.stored_graph is None:
         assert given.xy is not None
         graph = build_graph(given.xy, given.sections, directed=preset.directed)
+        graph = graph if preset.directed else with_seams(graph, given.xy, given.sections, batches)
         note(f"built a spatial graph with {len(graph.indices) / len(graph):.1f} neighbours a spot")
     else:
         graph = adopt_graph(given.stored_graph, given.sections, directed=options.kind.directed)
@@ -65,27 +65,6 @@ def lay_out(given: Input, preset: Preset, options: Options) -> Layout:
     if not given.sections.any() and given.xy is not None:
         warn_if_overlaid(graph, given.xy, given.groupings)
     return Layout(given.sections, graph, given.xy, batches)
-
-
-def describe(given: Input, layout: Layout, recipe: Recipe, seed: int) -> Attributes:
-    """Make the attributes, and take the batches' effects out of them."""
-    attributes = make_attributes(given.source, layout, recipe, seed)
-    points, names = attributes.points, given.batches.categories
-    if correct := len(names) > 1 and attributes.recipe.correct_sections:
-        correction = find_correction(points, layout, np.random.default_rng([seed, 2]), always=correct == "always")
-        points = replace(points, values=correction.apply(points.values, layout.batches))
-        note(
-            f"corrected {len(names)} batches" if correction.shifts.any() else f"{len(names)} batches need no correction"
-        )
-        if len(doubtful := names[correction.doubtful]):
-            warnings.warn(
-                f"{len(doubtful)} batch(es), such as {list(doubtful[:3])}, share no region with the others, so a "
-                "batch effect cannot be told from other tissue, and they are left as they are. If they hold the same "
-                "kinds of tissue, pass `correct_sections='always'`. If they have no batch effect, pass "
-                "`correct_sections=False`, or name what has one with `batch_key`.",
-                stacklevel=4,
-            )
-    return replace(attributes, points=points, recipe=replace(attributes.recipe, correct_sections=correct))
 
 
 def stored_recipe(result: Result) -> Recipe:

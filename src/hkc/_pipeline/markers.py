@@ -16,10 +16,9 @@ if TYPE_CHECKING:
     from hkc.core.expression.attributes import Source
 
 
-def read_logged(source: Source, result: Result, *, own: bool = True) -> Logged:
-    """The expression of the labelled spots. `own` says that it is the matrix that `result` was made from."""
-    as_given = own and result.params.get("normalization") == "none"
-    return Logged.of(source, np.flatnonzero(result.leaves >= 0), "none" if as_given else "auto")
+def read_logged(source: Source, result: Result) -> Logged:
+    """The expression of the labelled spots."""
+    return Logged.of(source, np.flatnonzero(result.leaves >= 0))
 
 
 def rank_markers(

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hkc._pipeline.main import among_all, describe, lay_out, stored_recipe
+from hkc._pipeline.attributes import describe
+from hkc._pipeline.main import among_all, lay_out, stored_recipe
 from hkc.core.learning.learner import Learner
 from hkc.core.options import Request, resolve_options
 

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hkc._pipeline.main import describe, lay_out, stored_options, stored_recipe
+from hkc._pipeline.attributes import describe
+from hkc._pipeline.main import lay_out, stored_options, stored_recipe
 from hkc.core.compute.parallel import thread_map
 from hkc.core.model.fit import fit_model
 

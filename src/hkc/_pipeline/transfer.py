@@ -6,79 +6,96 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import sparse
 
+from hkc._data.annotation import Annotation
 from hkc._data.result import Finer
+from hkc._pipeline.attributes import corrected, learn
 from hkc._pipeline.main import among_all, lay_out, stored_recipe
-from hkc.core.batches.correction import BatchSample, estimate_correction
 from hkc.core.clustering.novelty import Limits
+from hkc.core.compute.arrays import stacked
 from hkc.core.expression.attributes import open_source, project_all
-from hkc.core.expression.matching import Side, shared_projectors
-from hkc.core.expression.recipe import Recipe
+from hkc.core.expression.matching import Pair, Side
+from hkc.core.learning.learner import Learner
 from hkc.core.model.known import follow_tree
 from hkc.core.options import Request, resolve_options
-from hkc.core.space.graph import Graph, Points
+from hkc.core.space.graph import Points
 
 if TYPE_CHECKING:
-    from collections.abc import Sequence
-
     from hkc._data.input import Input
     from hkc._data.result import Result
     from hkc._types import Array
+    from hkc.core.clustering.assign import Labelled
+    from hkc.core.space.layout import Layout
 
 
 def transfer_regions(
     reference: Input, query: Input, result: Result, *, correct: bool, tolerance: float, seed: int
 ) -> Result:
-    """`result`, moved to the spots of `query`."""
+    """`result`, moved to the spots of `query`. The two are described as the sections of one study."""
     # The default preprocessing, whatever found the regions: only their labels matter here.
-    rng, n_hops, stored = np.random.default_rng(seed), result.params["n_hops"], stored_recipe(result)
+    rng, n_hops, recipe = np.random.default_rng(seed), result.params["n_hops"], stored_recipe(result).as_default()
     options = resolve_options(Request(n_hops=n_hops), len(reference.rows))
-    recipe = Recipe(
-        options.kind.components,
-        n_pcs=stored.n_pcs if reference.slots.use_rep else None,
-        normalization="none" if stored.normalization == "none" else "auto",
-        n_top_genes=stored.n_top_genes,
-    )
 
     def side(given: Input) -> Side:
         layout = lay_out(given, recipe.preset, options)
         source, sample = open_source(given.source, layout, recipe, rng)
         return Side(source, layout, sample)
 
-    old, new = side(reference), side(query)
-    project_old, project_new = shared_projectors(old, new, recipe, rng)
-    known = Points(project_all(old.source.expression, project_old), old.layout.graph, project_old.views)
-    unknown = Points(project_all(new.source.expression, project_new), new.layout.graph, project_old.views)
-    if correct and project_old.recipe.correct_sections:
-        known, unknown = _aligned((known, unknown), (old.layout.batches, new.layout.batches), rng)
-    labels = result.leaves[reference.rows]
-    whole = result.whole
-    found = follow_tree(known, whole.leaves[reference.rows], result.tree, whole.tree, unknown, n_hops, rng)
-    regions = whole.tree.cut(result.tree.n_leaves).region[found.labels]
-    strange = Limits.learn(old.sample, project_old, labels, result.tree.n_leaves).exceeded(
-        new, project_new, regions, tolerance
+    old, new, n = side(reference), side(query), len(reference.rows)
+    pair, correct = Pair.of(old, new, recipe.normalization), correct and old.source.ready is None
+    fitted, effects = learn(
+        pair.source, pair.sample, replace(recipe, correct_sections=correct, normalization=pair.normalization), rng
     )
-    return replace(
+    ours, theirs = pair.projectors(fitted.project)
+    layout = old.layout.beside(new.layout)
+    values = stacked(project_all(old.source.expression, ours), project_all(new.source.expression, theirs))
+    points = corrected(Points(values, layout.graph, ours.views), layout.batches, effects, rng)
+
+    whole, k = result.whole, result.tree.n_leaves
+    known = replace(points, values=points.values[:n], graph=old.layout.graph)
+    unknown = replace(points, values=points.values[n:], graph=new.layout.graph)
+    found = follow_tree(known, whole.leaves[reference.rows], result.tree, whole.tree, unknown, n_hops, rng)
+    regions = whole.tree.cut(k).region[found.labels]
+    limits = Limits.learn(old.sample, ours, result.leaves[reference.rows], k)
+    strange = limits.exceeded(new, theirs, regions, tolerance, with_effect=effects is not None)
+    finest = among_all(query, np.where(strange, -1, found.labels), -1)
+    moved = replace(
         result,
         leaves=among_all(query, np.where(strange, -1, regions), -1),
-        finer=result.finer and Finer(whole.tree, among_all(query, np.where(strange, -1, found.labels), -1)),
+        finer=result.finer and Finer(whole.tree, finest),
         confidence=among_all(query, found.confidence, np.nan),
         unmatched=among_all(query, strange, False),
         params=result.params | query.slots.params,
+        annotation=None,
         comparison=None,
         parent=None,
     )
+    if (said := result.annotation) is None:
+        return moved
+    empty = replace(Annotation.empty(query.n_obs), names=said.names, colours=said.colours)
+    if (by_leaf := _names_by_leaf(result)) is not None:
+        return moved.annotated(replace(empty, branches=by_leaf[finest]))
+    leaves = np.r_[whole.leaves[reference.rows], found.labels]
+    names, confidence = _learn_names(said.shown[reference.rows], points, layout, leaves, n_hops, seed)
+    learnt = among_all(query, np.where(strange, -1, names).astype(np.int16), -1)
+    return moved.annotated(replace(empty, learnt=learnt, confidence=among_all(query, confidence * ~strange, np.nan)))
 
 
-def _aligned(sides: Sequence[Points], batches: Sequence[Array], rng: np.random.Generator) -> list[Points]:
-    """The reference and the query, corrected as the batches of one study."""
-    old, new = (BatchSample.draw(points, codes, rng) for points, codes in zip(sides, batches, strict=True))
-    graph = Graph.from_clean(sparse.block_diag([old.points.graph.to_matrix(), new.points.graph.to_matrix()], "csr"))
-    first = batches[0].max() + 1
-    both = Points(np.vstack([old.points.values, new.points.values]), graph, old.points.views)
-    correction = estimate_correction(BatchSample(both, np.r_[old.batches, new.batches + first]))
-    return [
-        replace(points, values=correction.apply(points.values, codes + offset))
-        for points, codes, offset in zip(sides, batches, (0, first), strict=True)
-    ]
+def _names_by_leaf(result: Result) -> Array | None:
+    """If only branches were named, the name of each finest leaf, and then -1."""
+    said, whole = result.said, result.whole
+    names = said.shared(said.branches, whole.leaves, whole.tree.n_leaves)
+    by_leaf = np.array([said.names.index(name) if name else -1 for name in (*names, "")], np.int16)
+    return by_leaf if (by_leaf[whole.leaves] == said.shown).all() else None
+
+
+def _learn_names(known: Array, points: Points, layout: Layout, leaves: Array, n_hops: int, seed: int) -> Labelled:
+    """The names of the later spots, with those of the first as marks. To have no name is one more."""
+    codes, marks = np.unique(known, return_inverse=True)
+    unsaid = np.full(len(leaves), -1)
+    found = Learner.prepare(points, layout, leaves, n_hops, seed).spread(
+        np.r_[marks, unsaid[len(marks) :]], unsaid, max(len(codes), 2)
+    )
+    return found._replace(
+        labels=np.resize(codes, 2 + len(codes))[found.labels[len(marks) :]], confidence=found.confidence[len(marks) :]
+    )

@@ -91,7 +91,7 @@ def pseudobulk(
     )
     parts, nodes = _parts([spots_of(result, region) for region in wanted], result.leaves >= 0)
     samples = read_samples(adata, sample_key, labelled := result.leaves >= 0)
-    logged = Logged.of(stored_source(adata, result, layer), np.flatnonzero(labelled), "auto")
+    logged = Logged.of(stored_source(adata, result, layer), np.flatnonzero(labelled))
     require_counts(logged.values, "A pseudobulk")
     n, k = len(samples.table), nodes.shape[1]
     groups = np.where(labelled, samples.codes * k + parts, -1)

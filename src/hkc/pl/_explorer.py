@@ -4,19 +4,21 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from hkc._data import store
 from hkc._data.slots import check_writable
 from hkc.pl.viewer.content import Content
+from hkc.pl.viewer.session import Session
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
 
 def hkc_explorer(adata: AnnData, key: str = "hkc", *, n_genes: int = 10, gene_symbols: str | None = None) -> Any:
-    """Open and name branches in a notebook, beside the tissue. Needs the extra ``[widget]``.
+    """Draw on the tissue and name its branches, in a notebook.
 
-    Names go straight into ``.obs[key + "_name"]``. A level other than the reported one goes with its
-    names into the result ``key + "_view"``. The calls that do the same stand under the map, and in the
-    widget's ``code``.
+    Each stroke and name goes straight into the annotation, as from :func:`hkc.tl.mark` and
+    :func:`hkc.tl.annotate`; with "Learn" on, :func:`hkc.tl.spread` follows. Opening it changes nothing. The calls
+    that do the same stand under the map, and in the widget's ``code``.
 
     Parameters
     ----------
@@ -33,11 +35,8 @@ def hkc_explorer(adata: AnnData, key: str = "hkc", *, n_genes: int = 10, gene_sy
     -------
     The widget.
     """
-    try:
-        from hkc.pl.viewer.widget import Explorer
-    except ImportError as error:
-        raise ImportError(
-            f"The explorer needs anywidget ({error}). Install scanpy-hkc with its extra `[widget]`."
-        ) from error
+    from hkc.pl.viewer.widget import Explorer  # loads IPython, which scripts can do without
+
+    content = Content.of(adata, key := store.owner(adata, key), n_genes, gene_symbols)
     check_writable(adata, copy=False)
-    return Explorer(adata, key, Content.of(adata, key, n_genes, gene_symbols))
+    return Explorer(Session(adata, key, content))

@@ -6,10 +6,13 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from hkc._data import store
 from hkc._files import whole_or_nothing
 from hkc.pl.viewer.content import Content, asset, script
 
 if TYPE_CHECKING:
+    from collections.abc import Sequence
+
     from anndata import AnnData
 
 
@@ -21,10 +24,11 @@ def hkc_report(
     title: str = "Tissue regions",
     n_genes: int = 10,
     gene_symbols: str | None = None,
+    columns: Sequence[str] | None = None,
 ) -> Path:
     """Write the viewer of :func:`hkc_explorer` as one page that needs no server and no network.
 
-    Names that are typed there download as a small file, which :func:`hkc.tl.annotate` and the command
+    What is drawn and named there downloads as a small file, which :func:`hkc.tl.annotate` and the command
     take. The page holds the expression of the markers only, and on a large section as means of
     neighbouring spots.
 
@@ -42,13 +46,16 @@ def hkc_report(
         Markers to list for each branch.
     gene_symbols
         Column of ``.var`` with the names to show for the genes.
+    columns
+        Columns of ``.obs`` that the page holds and can show. By default those that vary within a section, so
+        what is known of a patient stays out.
 
     Returns
     -------
     The path.
     """
-    content = Content.of(adata, key, n_genes, gene_symbols)
-    data = content.describe() | {"title": str(title), **content.marker_values()}
+    content = Content.of(adata, store.owner(adata, key), n_genes, gene_symbols)
+    data = content.for_report(adata, [columns] if isinstance(columns, str) else columns) | {"title": str(title)}
     # With "<" escaped, no name can end the script element that holds the data.
     payload = json.dumps(data, allow_nan=False).replace("<", "\\u003c")
     page = asset("page.html").replace("{{style}}", asset("viewer.css")).replace("{{script}}", script())

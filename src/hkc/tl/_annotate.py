@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hkc._data import store
-from hkc._data.choices import Choices
-from hkc._data.edits import name_regions
+from hkc._data.choices import apply_file
+from hkc._data.edits import name_regions, with_palette
 from hkc._data.regions import leaves_of
 from hkc._data.slots import target_of
 
@@ -18,7 +19,12 @@ if TYPE_CHECKING:
 
 
 def annotate(
-    adata: AnnData, names: Mapping[Any, str] | str | Path, key: str = "hkc", *, copy: bool = False
+    adata: AnnData,
+    names: Mapping[Any, str] | str | Path,
+    key: str = "hkc",
+    *,
+    palette: Mapping[str, Any] | None = None,
+    copy: bool = False,
 ) -> AnnData | None:
     """Name leaves or whole branches. Plots then use the names.
 
@@ -34,6 +40,8 @@ def annotate(
         spots keep their marks. Or the path of a file that :func:`hkc.pl.hkc_report` saved.
     key
         Where the result is.
+    palette
+        From a name to its colour, for all later plots.
     copy
         Return a new AnnData instead of writing to `adata`.
 
@@ -47,14 +55,12 @@ def annotate(
     >>> hkc.tl.annotate(adata, {"split 2": "cancer", "0": "in situ", ("4", "5"): "stroma"})
     """
     if isinstance(names, str | os.PathLike):
-        result = store.read(adata, key := store.owner(adata, key))
         if not Path(names).is_file():
             raise FileNotFoundError(
                 f"{str(names)!r} is not a file of names from a report. To take names from a column of `.obs`, pass "
                 "it to `hkc.tl.mark`. To name regions, pass a dict such as {'0': 'tumour'}."
             )
-        choices = Choices.read(names, result)
-        choices.apply(adata := target_of(adata, copy=copy), key, result)
+        adata = apply_file(adata, store.owner(adata, key), Path(names), copy=copy)
         return adata if copy else None
     result = store.read(adata, key)
     if not isinstance(names, Mapping) or not all(isinstance(name, str) for name in names.values()):
@@ -63,7 +69,7 @@ def annotate(
         by_size = sorted(names, key=lambda region: -len(leaves_of(result, region)))
         names = {result.labels[leaf]: names[region] for region in by_size for leaf in leaves_of(result, region)}
         result = store.read(adata, own)
-    annotation = name_regions(result, names)
+    annotation = with_palette(replace(result, annotation=name_regions(result, names)), palette or {})
     store.write_names(adata := target_of(adata, copy=copy), own, result, annotation)
     return adata if copy else None
 

@@ -89,17 +89,19 @@ def hkc(
     connectivity_key
         Key of the graph in ``.obsp``. By default Squidpy's if there is one, else one is built.
     library_key
-        Column of ``.obs`` that names the section, core or field of view. No edge joins two.
+        Column of ``.obs`` that names the section, core or field of view. Two are
+        linked only where they lie side by side and touch.
     batch_key
         Column of ``.obs`` that names the batch, such as the slide; by default the section.
     correct_sections
-        Whether to remove what differs between batches within a region. A batch that shares no
-        region with the others is left as it is, with a warning; ``"always"`` aligns it all the same.
+        Whether to remove the differences between batches that their make-up does not explain.
+        ``"always"`` removes all, which suits batches that hold the same regions in like shares.
     mask_obs
         Spots to use, as booleans or a column's name. The others, and those with
         ``in_tissue == 0``, get a missing label.
     mask_var
-        Genes to choose from, likewise.
+        Genes to choose from, likewise. If it keeps most genes, the others count for nothing. If it keeps
+        few, as ``"highly_variable"`` does, all still count towards a spot's total.
     normalization
         ``"auto"`` tells from the values what is still needed. ``"log"`` takes them for counts
         and applies total counts and log1p, ``"sctransform"`` takes Pearson residuals, and

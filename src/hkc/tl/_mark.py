@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hkc._checks import check_number
 from hkc._data import logg, store
+from hkc._data.choices import apply_file, is_file_of_names
 from hkc._data.marks.placing import Placing
 from hkc._data.marks.sources import read_marks
 from hkc._data.slots import target_of
@@ -45,9 +47,11 @@ def mark(
         - A column of ``.obs``, or a Series by ``obs_names``, with missing values where nothing is said.
         - A dict from a name to a mask, to ``obs_names``, or to Shapely geometries.
         - Shapes of a SpatialData, or their key, with the names in a column such as ``name`` or ``class``.
-        - The path of a GeoJSON file as QuPath exports it, or of a CSV from Loupe Browser or Xenium Explorer.
+        - The path of a GeoJSON file as QuPath exports it, or of a CSV from Loupe Browser or Xenium Explorer,
+          or of the file that a report saved.
 
         Where outlines nest, the inner one wins. A line is a stroke, and a point marks the nearest spot.
+        A shape with a z marks the nearest plane of a stack.
     key
         Where the result is.
     library_id
@@ -73,6 +77,9 @@ def mark(
     """
     table = plain_table(adata, table_key)
     result = store.read(table, key := store.owner(table, key))
+    if is_file_of_names(marks):
+        table = apply_file(table, key, Path(marks), copy=copy)
+        return table if copy else None
     scale, width = check_number("scale", scale, 0, np.inf), width and check_number("width", width, 0, np.inf)
     said, colours = read_marks(adata, marks, Placing(table, result, library_id, scale, width, check))
     annotation = result.said.marked(said)

@@ -60,9 +60,7 @@ def rank_splits(
     start = logg.info("ranking genes for each split")
     source = stored_source(adata, result, layer)
     with scanpy_threads(None):
-        markers = rank_markers(
-            read_logged(source, result, own=layer is None), result, method=method, n_genes=n_genes, max_spots=max_spots
-        )
+        markers = rank_markers(read_logged(source, result), result, method=method, n_genes=n_genes, max_spots=max_spots)
     result = replace(result, markers=markers)
     adata = target_of(adata, copy=copy)
     store.update(adata, key, result)

@@ -75,10 +75,8 @@ def read_file(path: Path) -> list[Shape] | pd.Series:
 
 def _read_geojson(path: Path) -> list[Shape]:
     content = read_json(path)
-    if isinstance(content, dict) and content.get("format") == "hkc-names":
-        raise ValueError(f"{path} is a report's file of names. Pass it to `hkc.tl.annotate`, or to --names.")
-    features = content if isinstance(content, list) else content.get("features", [content])
     try:
+        features = content if isinstance(content, list) else content.get("features", [content])
         drawn = [(feature.get("properties") or {}, feature["geometry"]) for feature in features]
         # QuPath may export every detected cell beside the outlines.
         outlines = [pair for pair in drawn if pair[0].get("objectType") not in ("cell", "detection", "tile")]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -40,6 +40,7 @@ class Placing:
     scale: float = 1.0
     width: float | None = None
     check: bool = True
+    _canvases: dict[tuple[str | None, float | None], Canvas] = field(default_factory=dict)
 
     @cached_property
     def libraries(self) -> pd.Series:
@@ -103,42 +104,51 @@ class Placing:
         single = ~spots.duplicated()
         return said_by(as_names(names[known]), rows[single][spots[single].get_indexer(ids[known])])
 
-    def by_shapes(self, shapes: list[Shape]) -> Said:
-        """Outlines from the largest to the smallest, then lines and points."""
+    def by_shapes(self, shapes: list[Shape], width: float | None = None) -> Said:
+        """Outlines from the largest to the smallest, then lines and points. A shape with a z marks one plane."""
         said: Said = []
-        for library in dict.fromkeys(shape.library for shape in shapes):
-            if None not in (library, self.library_id) and library != str(self.library_id):
-                continue
-            own = [shape for shape in shapes if shape.library == library]
-            # A library's name in a file means nothing to a single section.
-            alone = len(self.libraries.cat.categories) == 1 and len({shape.library for shape in shapes}) == 1
-            said += self._draw(own, self._canvas(self.library_id or (None if alone else library)))
+        places = [(shape.library, _depth(shape.geometry)) for shape in shapes]
+        # A library's name in a file means nothing to a single section.
+        alone = len(self.libraries.cat.categories) == 1 and len({shape.library for shape in shapes}) == 1
+        for library, z in dict.fromkeys(places):
+            if None in (library, self.library_id) or library == str(self.library_id):
+                if (key := (self.library_id or (None if alone else library), z)) not in self._canvases:
+                    self._canvases[key] = self._canvas(*key)
+                own = [shape for shape, place in zip(shapes, places, strict=True) if place == (library, z)]
+                said += self._draw(own, self._canvases[key], width or self.width)
         if not said and self.check:
             raise ValueError(f"No shape belongs to the library {self.library_id!r}. Check `library_id`.")
         return said
 
-    def _canvas(self, library: str | None) -> Canvas:
+    def _canvas(self, library: str | None, z: float | None) -> Canvas:
         rows, codes = self.libraries.index.to_numpy(), self.libraries.cat.codes.to_numpy()
-        xy = np.asarray(places_of(self.adata, self.result, rows).xy)[:, :2]
+        xy = np.asarray(places_of(self.adata, self.result, rows).xy)
         if library is None and codes.any() and is_stacked(xy, 0 * codes, self.libraries, np.arange(len(rows))):
             raise ValueError(
                 "The libraries lie on top of each other, so shapes belong to one of them. Name it with `library_id`: "
                 f"one of {list(self.libraries.cat.categories[:12])}."
             )
         own = np.isin(rows, self.rows_of(library))
-        return Canvas(Plane(rows[own], xy[own]))
+        if z is not None and xy.shape[1] == 3:
+            away = np.abs(xy[:, 2] - z)
+            own &= away == away[own].min()
+        return Canvas(Plane(rows[own], xy[own, :2]))
 
-    def _draw(self, shapes: list[Shape], canvas: Canvas) -> Said:
+    def _draw(self, shapes: list[Shape], canvas: Canvas, width: float | None) -> Said:
         parts: list[tuple[str, Any]] = []
         for name, geometry, *_ in shapes:
             if not np.isfinite(shapely.get_coordinates(geometry)).all():
                 raise ValueError(f"A shape of {name!r} has a missing coordinate. Fix or drop it.")
             parts += [(name, part) for part in canvas.parts(shapely.transform(geometry, lambda xy: xy / self.scale))]
         parts.sort(key=lambda part: -canvas.outer_area(part[1]))
-        said = [(name, canvas.spots(part, self.width and self.width / self.scale)) for name, part in parts]
+        said = [(name, canvas.spots(part, width and width / self.scale)) for name, part in parts]
         if self.check:
             _check_fit(canvas, parts, said, self.scale)
         return said
+
+
+def _depth(geometry: Any) -> float | None:
+    return float(shapely.get_coordinates(geometry, include_z=True)[0, 2]) if geometry.has_z else None
 
 
 def _check_fit(canvas: Canvas, parts: list[tuple[str, Any]], said: Said, scale: float) -> None:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 if TYPE_CHECKING:
-    import pandas as pd
     from anndata import AnnData
 
     from hkc._types import Array
@@ -32,6 +33,20 @@ def owner(adata: AnnData, key: str) -> str:
     """The key of the result whose names `key` stands for; else `key` itself."""
     uns, stem = getattr(adata, "uns", {}), str(key).removesuffix("_name")
     return stem if not is_result(uns.get(key)) and is_result(uns.get(stem)) else key
+
+
+def spots_of(adata: AnnData) -> pd.Index:
+    """The ids of the spots."""
+    return adata.obs_names
+
+
+def fingerprint(adata: AnnData, key: str) -> int:
+    """A number that changes with the labels, the names or their colours."""
+    found = zlib.crc32(repr(list(adata.uns.get(f"{key}_name_colors", ()))).encode())
+    for column in adata.obs.columns.intersection([key, f"{key}_mark", f"{key}_name"]):
+        values = pd.Categorical(adata.obs[column])
+        found = zlib.crc32(values.codes.tobytes() + repr(list(values.categories)).encode(), found)
+    return found
 
 
 def strings(values: Any) -> Array:

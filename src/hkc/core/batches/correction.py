@@ -1,169 +1,173 @@
-"""An affine map for each batch, estimated within the regions that it shares with others."""
+"""One rule for batches: keep their differences along the directions in which regions differ within them.
+
+A batch's mean is the sum of its make-up, which varies as regions do within batches, and of an effect, which
+favours no direction. The two sizes are fitted by maximum likelihood, and the expected effect is taken out.
+"""
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from hkc.core.batches.registration import Registration, States, register, squared_distances
-from hkc.core.batches.seams import join_continuous
-from hkc.core.clustering.contrast import Contrast
-from hkc.core.clustering.halving import split_distinct
 from hkc.core.compute.arrays import is_lazy, scatter
 from hkc.core.compute.parallel import blocks
-from hkc.core.kernels.mixture import SHRINKAGE
-from hkc.core.space.autocorrelation import whitener
-from hkc.core.space.graph import Points, group_sums, members
-from hkc.core.space.wl import neighbour_means, smooth
+from hkc.core.space.graph import group_sums, members
+from hkc.core.space.wl import neighbour_means
 
 if TYPE_CHECKING:
+    from collections.abc import Sequence
+
     from hkc._types import Array
-    from hkc.core.space.layout import Layout
+    from hkc.core.space.graph import Points
 
-_SPOTS, _SPOTS_PER_BATCH = 60_000, (400, 4000)
-_MAX_STATES, _HOPS, _ROUNDS = 12, 4, 6
-#: Directions in which regions vary by much less than this, in units of noise, get no slope.
-_STIFFNESS = 1.0
+_SPOTS, _SPOTS_PER_BATCH = 60_000, (200, 4000)
+#: Sizes of the make-up, as a multiple of the variance within batches; and of the effect, as a share of all offsets.
+_MAKE_UPS, _EFFECTS = np.geomspace(0.01, 100, 17), np.r_[0, np.geomspace(0.003, 1, 12)]
+#: An effect is taken out if it raises the log-likelihood by this much for each batch.
+EVIDENCE = 2.0
+#: And if the offsets exceed chance this many times along most axes. Those of a few regions span only a few.
+BEYOND_CHANCE = 10
+#: Beside an effect, make-up is credited with at most this share of the regions' variance, since a patient's own
+#: tumour lies in the same direction as more tumour does.
+MAX_MAKE_UP = 0.1
 
 
-class Correction(NamedTuple):
-    """Each batch's attributes become ``x - x @ slopes - shifts``."""
+class Batches(NamedTuple):
+    """What is known of each batch."""
 
-    slopes: Array
-    shifts: Array
-    #: The batches whose effect cannot be told from their make-up.
-    doubtful: Array
+    sizes: Array
+    means: Array
+    #: The covariance of spots with their neighbours, which is that of regions.
+    spatial: Array
+    #: The variance of each attribute within batches.
+    variance: Array
 
     @classmethod
-    def none(cls, k: int, width: int) -> Correction:
-        """Leave `k` batches as they are."""
-        return cls(np.zeros((k, width, width), np.float32), np.zeros((k, width), np.float32), np.empty(0, int))
+    def measure(cls, points: Points, batches: Array, rng: np.random.Generator) -> Batches:
+        """Means over all spots, and covariances in patches."""
+        sizes = np.bincount(batches)
+        nodes = points.graph.sample_groups(batches, int(np.clip(_SPOTS // len(sizes), *_SPOTS_PER_BATCH)), rng)
+        means, sample = _sums(points.values, batches, len(sizes)) / sizes[:, None], points.of(nodes)
+        own = sample.values - means.astype(np.float32)[batches[nodes]]
+        around = neighbour_means(own, sample.graph.within_groups(batches[nodes]))
+        lagged = np.array([own[rows].T @ around[rows] / len(rows) for rows in members(batches[nodes])], np.float64)
+        return cls(sizes, means, (lagged + lagged.transpose(0, 2, 1)) / 2, np.diag(scatter(own)) / len(own))
 
-    def apply(self, values: Any, batches: Array) -> Any:
+    def view(self, columns: list[int]) -> Batches:
+        """For some of the attributes."""
+        return Batches(
+            self.sizes, self.means[:, columns], self.spatial[:, columns][:, :, columns], self.variance[columns]
+        )
+
+
+@dataclass(frozen=True)
+class Correction:
+    """What to subtract from each batch, and the directions that the batches share."""
+
+    shifts: Array
+    #: For each view, a basis whose lengths say how many batches vary along each axis.
+    axes: list[Array]
+
+    def apply(self, points: Points, batches: Array) -> Points:
         """Correct a NumPy array in place, or a Dask array lazily."""
-        if not self.shifts.any():
-            return values
-        if is_lazy(values):
-            from dask import array as da
+        return replace(points, values=self._shifted(points.values, batches), axes=self.axes)
 
-            codes = da.from_array(batches[:, None], chunks=(values.chunks[0], 1))
-            return da.map_blocks(
-                lambda block, own: self.apply(block.copy(), own[:, 0]),
-                values,
-                codes,
-                dtype=values.dtype,
-                chunks=values.chunks,
+    def _shifted(self, values: Any, batches: Array) -> Any:
+        if is_lazy(values):
+            return values - _beside(values, batches).map_blocks(
+                lambda own: self.shifts[own[:, 0]], dtype=values.dtype, chunks=values.chunks
             )
-        for batch, own in enumerate(members(batches)):
-            for rows in (own[part] for part in blocks(len(own), 16_384)):
-                block = values[rows]
-                values[rows] = block - block @ self.slopes[batch] - self.shifts[batch]
+        for rows in blocks(len(values), 16_384):
+            values[rows] -= self.shifts[batches[rows]]
         return values
 
 
-class BatchSample(NamedTuple):
-    """Patches of each batch."""
+def effect_sizes(batches: Batches, views: list[list[int]]) -> list[float] | None:
+    """For each view, the variance of the effect along any axis; None if make-up alone explains the batches."""
+    sizes, gains = [], []
+    for columns in views:
+        offsets = _Offsets.of(batches.view(columns))
+        effects = offsets.observed.mean() * _EFFECTS
+        likelihood = offsets.likelihood(effects).max(axis=0)
+        sizes.append(float(effects[likelihood.argmax()]))
+        gains.append((likelihood.max() - likelihood[0]) * (offsets.beyond_chance > BEYOND_CHANCE))
+    return sizes if np.mean(gains) > EVIDENCE else None
 
-    points: Points
-    batches: Array
+
+def find_correction(batches: Batches, views: list[list[int]], effects: Sequence[float]) -> Correction:
+    """Take out effects of these sizes. An infinite one leaves no difference between the batches."""
+    shifts, axes = np.zeros(batches.means.shape, np.float32), []
+    for columns, effect in zip(views, effects, strict=True):
+        offsets = _Offsets.of(own := batches.view(columns))
+        make_up = (
+            min(_MAKE_UPS[offsets.likelihood(np.array([min(effect, 1e30)])).argmax()], MAX_MAKE_UP) * offsets.regions
+        )
+        shifts[:, columns] = offsets.values * (1 - make_up / (make_up + effect + 1e-30)) @ offsets.basis.T
+        axes.append(np.eye(shifts.shape[1])[:, columns] @ shared_axes(own.spatial))
+    return Correction(shifts, axes)
+
+
+def shared_axes(spatial: Array) -> Array:
+    """The axes of the batches' mean projection on their own regions, the most shared first and of length 1."""
+    variances, axes = np.linalg.eigh(spatial)
+    variances = variances.clip(0)
+    held = variances / (variances + variances.mean(axis=1, keepdims=True) + 1e-30)
+    shares, basis = np.linalg.eigh(((axes * held[:, None]) @ axes.transpose(0, 2, 1)).mean(axis=0))
+    return (basis * (shares / max(shares[-1], 1e-30)).clip(0.01))[:, ::-1]
+
+
+class _Offsets(NamedTuple):
+    """The batches' means along the axes on which regions vary within batches."""
+
+    values: Array
+    basis: Array
+    #: The variance of regions along each axis, and what sampling adds to an offset's.
+    regions: Array
+    chance: float
 
     @classmethod
-    def draw(cls, points: Points, batches: Array, rng: np.random.Generator) -> BatchSample:
-        """About as many spots of each batch."""
-        size = int(np.clip(_SPOTS // (batches.max() + 1), *_SPOTS_PER_BATCH))
-        nodes = points.graph.sample_groups(batches, size, rng)
-        return cls(points.of(nodes), batches[nodes])
+    def of(cls, batches: Batches) -> _Offsets:
+        regions, basis = np.linalg.eigh(batches.spatial.mean(axis=0))
+        regions = regions.clip(0)
+        chance = batches.variance.mean() * (1 / batches.sizes).mean() + 1e-30
+        return cls((batches.means - batches.means.mean(axis=0)) @ basis, basis, regions, chance)
 
-    def whitener(self) -> Array:
-        """The matrix that puts the attributes in units of the differences between neighbours."""
-        values, graph = self.points.values, self.points.graph
-        rest = values - neighbour_means(values, graph) if graph.has_edges else values - values.mean(axis=0)
-        covariance, views = scatter(rest) / len(rest), self.points.views or [range(values.shape[1])]
-        parts = [
-            np.eye(len(covariance))[:, view] @ whitener(covariance[np.ix_(view, view)], SHRINKAGE)
-            for view in map(list, views)
-        ]
-        return (np.hstack(parts) / np.sqrt(len(parts))).astype(np.float32)
+    @property
+    def observed(self) -> Array:
+        return (self.values**2).sum(axis=0) / (len(self.values) - 1)
 
-
-def find_correction(points: Points, layout: Layout, rng: np.random.Generator, *, always: bool) -> Correction:
-    """The correction of the batches of one study. See `register` for `always`."""
-    sample = BatchSample.draw(points, layout.batches, rng)
-    group = np.zeros(layout.batches.max() + 1, int)
-    group[layout.batches] = (
-        layout.batches if always else join_continuous(points.values, layout, layout.batches, sample.whitener())
-    )
-    slopes, shifts, doubtful = estimate_correction(sample._replace(batches=group[sample.batches]), always=always)
-    return Correction(slopes[group], shifts[group], np.flatnonzero(np.isin(group, doubtful)))
-
-
-def estimate_correction(sample: BatchSample, *, always: bool = False) -> Correction:
-    """Find each batch's own regions, lay them on each other, then refine spot by spot."""
-    values, graph, batches, k = sample.points.values, sample.points.graph, sample.batches, int(sample.batches.max()) + 1
-    if k == 1 or not (whiten := sample.whitener()).size:
-        return Correction.none(k, values.shape[1])
-    white, width = (values - values.mean(axis=0)) @ whiten, whiten.shape[1] // len(sample.points.views or [0])
-
-    def own_regions(rows: Array) -> Array:
-        contrast = Contrast(white[rows], graph.subgraph(rows), width, 0)
-        return split_distinct(contrast, np.zeros(len(rows), np.int32), _HOPS, 0, min(_MAX_STATES, 1 + len(rows) // 30))
-
-    states, spacings, sizes = [], [], []
-    for rows in members(batches):
-        counts = np.bincount(labels := own_regions(rows))
-        states.append(
-            States(means := group_sums(white[rows], labels, len(counts)) / counts[:, None], counts / len(rows))
+    @property
+    def beyond_chance(self) -> float:
+        """The offsets' variance along their median axis, over that of sampling. A few regions span only a few axes."""
+        n, d = self.values.shape
+        return float(
+            np.median(np.linalg.svd(self.values, compute_uv=False)[: n - 1] ** 2) / max(n - 1, d) / self.chance
         )
-        spacings += list(np.sort(squared_distances(means, means), axis=1)[:, 1:2].ravel())
-        sizes += list(counts)
-    # Two estimates of one region differ by their noise, and by where each batch happened to be cut.
-    tolerance = max(3 * width / np.median(sizes), np.quantile(spacings or [0], 0.25) / 2)
-    found = register(states, tolerance, always=always)
 
-    corrected, centres = white - found.shifts.astype(np.float32)[batches], found.atlas.astype(np.float32)
-    for _ in range(_ROUNDS):
-        cells = squared_distances(smooth(corrected, graph, _HOPS), centres).argmin(axis=1)
-        _move_within_cells(corrected, batches, cells, found)
-        counts = np.bincount(cells)
-        centres = (group_sums(corrected, cells, len(counts))[counts > 0] / counts[counts > 0, None]).astype(np.float32)
-
-    # Each batch's moves are affine, so regression gives them back in the attributes' own units.
-    moves, correction = (white - corrected) @ np.linalg.pinv(whiten), Correction.none(k, values.shape[1])
-    moves -= moves.mean(axis=0)
-    for batch, rows in enumerate(members(batches)):
-        centre, shift = values[rows].mean(axis=0), moves[rows].mean(axis=0)
-        products = scatter(own := (values[rows] - centre).astype(np.float64))
-        correction.slopes[batch] = np.linalg.solve(
-            products + np.diag(1e-3 * np.diag(products) + 1e-12), own.T @ (moves[rows] - shift)
-        )
-        correction.shifts[batch] = shift - centre @ correction.slopes[batch]
-    return correction._replace(doubtful=found.apart)
+    def likelihood(self, effects: Array) -> Array:
+        """The log-likelihood for each batch, by size of the make-up and of the effect."""
+        expected = _MAKE_UPS[:, None, None] * self.regions + effects[:, None] + self.chance
+        return -(np.log(expected) + self.observed / expected).sum(axis=2) / 2
 
 
-def _move_within_cells(white: Array, batches: Array, cells: Array, found: Registration) -> None:
-    """Move each known batch towards the others' means in its cells, in place. Cells that fit badly count less.
+def _beside(values: Any, batches: Array) -> Any:
+    from dask import array as da
 
-    The move is a shift, and a slope along the batch's own regions: a gene that is captured less also varies less.
-    """
-    k, m = len(found.known), int(cells.max()) + 1
-    counts = np.bincount(batches * m + cells, minlength=k * m).reshape(k, m)
-    sums = group_sums(white, batches * m + cells, k * m).reshape(k, m, -1)
-    others, means = counts.sum(axis=0) - counts, sums / np.maximum(counts, 1)[:, :, None]
-    gaps = means - (sums.sum(axis=0) - sums) / np.maximum(others, 1)[:, :, None]
-    tolerances = found.tolerances.clip(np.quantile(found.tolerances, 0.5, method="higher"))
-    weights = (
-        counts
-        * others
-        / np.maximum(counts.sum(axis=0), 1)
-        / (1 + (gaps**2).sum(axis=2) / (2 * tolerances[:, None])) ** 2
+    return da.from_array(batches[:, None], chunks=(values.chunks[0], 1))
+
+
+def _sums(values: Any, batches: Array, k: int) -> Array:
+    if not is_lazy(values):
+        return sum(group_sums(values[rows], batches[rows], k) for rows in blocks(len(values), 16_384))
+    from dask import array as da
+
+    parts = da.map_blocks(
+        lambda block, own: group_sums(block, own[:, 0], k),
+        values,
+        _beside(values, batches),
+        dtype=float,
+        chunks=(k, values.shape[1]),
     )
-    for batch, rows in enumerate(members(batches)):
-        if found.known[batch]:
-            shares, step = weights[batch] / (weights[batch].sum() + 5), 1 - len(rows) / len(batches)
-            centre, shift = shares @ means[batch] / max(shares.sum(), 1e-30), shares @ gaps[batch]
-            spread = (means[batch] - centre).T * shares
-            slope = np.linalg.solve(
-                spread @ (means[batch] - centre) + _STIFFNESS * np.eye(len(centre)), spread @ (gaps[batch] - shift)
-            )
-            white[rows] -= step * ((white[rows] - centre.astype(np.float32)) @ slope.astype(np.float32) + shift)
+    return parts.compute().reshape(-1, k, values.shape[1]).sum(axis=0)

@@ -1,4 +1,4 @@
-"""How far apart sets of spots are in their own attributes, and whether chance could do as much."""
+"""How far apart sets of spots are, in units of the noise within regions."""
 
 from __future__ import annotations
 
@@ -7,20 +7,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hkc.core.compute.arrays import column_means
 from hkc.core.compute.parallel import thread_map
 from hkc.core.kernels.mixture import SHRINKAGE
-from hkc.core.space.autocorrelation import chance_moran, spectrum, whitener
+from hkc.core.space.autocorrelation import chance_moran, whitener
 from hkc.core.space.graph import Graph, group_sums
 
 if TYPE_CHECKING:
     from hkc._types import Array
     from hkc.core.clustering.patches import Patches
-
-#: Factors on the Moran's I that chance gives, and on that of the least smooth direction.
-REAL, BIAS = 0.8, 1.5
-#: Beyond this squared distance in units of noise, single spots can be told apart, and a small region counts.
-FAR = 16
 
 
 @dataclass(frozen=True)
@@ -31,12 +25,10 @@ class Contrast:
     graph: Graph
     #: The number of columns of one view.
     width: int
-    #: Components that were chosen for their smoothness have about this Moran's I even if they are noise.
-    bias: float
 
     @classmethod
-    def of(cls, patches: Patches, labels: Array, views: list[slice], bias: float | None = None) -> Contrast:
-        """Whiten each view by its covariance within `labels`. The `bias` is the same for all labels of `patches`."""
+    def of(cls, patches: Patches, labels: Array, views: list[slice]) -> Contrast:
+        """Whiten each view by its covariance within `labels`."""
         sizes = np.bincount(labels)
         means = (group_sums(patches.levels[0], labels, len(sizes)) / sizes[:, None]).astype(np.float32)
         between = sizes @ (means - sizes @ means / len(labels)) ** 2 / len(labels)
@@ -49,31 +41,19 @@ class Contrast:
             return own @ (whitener(within, SHRINKAGE) / np.sqrt(len(views))).astype(np.float32)
 
         parts = thread_map(whitened, views)
-        bias = _bias(patches, views) if bias is None else bias
-        return cls(np.hstack(parts), patches.graph, max(part.shape[1] for part in parts), bias)
+        return cls(np.hstack(parts), patches.graph, max(part.shape[1] for part in parts))
 
     def distance(self, between: Array, n_a: int, n_b: int) -> float:
         """The squared length of the difference `between` the means of two sets, less what their sizes explain."""
         return float(between @ between - self.width * (1 / n_a + 1 / n_b))
 
-    def is_real(self, a: Array, b: Array, between: Array) -> bool:
-        """Whether neighbours agree in what is `between` two sets' means, more than they do on shuffled positions.
+    def is_real(self, rows: Array, between: Array) -> bool:
+        """Whether neighbours among `rows` agree along `between` more than they do on shuffled positions.
 
         Any set can be cut so that its halves differ, since a spot's own values go into its label.
         """
-        if not self.graph.has_edges or self.distance(between, len(a), len(b)) > FAR / 2:
-            return True
-        graph = self.graph.subgraph(rows := np.concatenate([a, b]))
-        along = np.take(self.values, rows, axis=0) @ between
+        graph, along = self.graph.subgraph(rows), np.take(self.values, rows, axis=0) @ between
         along -= along.mean()
         scale = max(len(graph.indices) * (along @ along) / len(along), 1e-30)
         moran = np.repeat(along, graph.degrees) @ np.take(along, graph.indices) / scale
-        return bool(moran > self.bias + REAL * chance_moran(self.width, len(graph.indices)))
-
-
-def _bias(patches: Patches, views: list[slice]) -> float:
-    if not patches.graph.has_edges or not patches.tuned:
-        return 0
-    own = patches.levels[0]
-    least = thread_map(lambda view: spectrum(own[:, view] - column_means(own[:, view]), patches.graph)[-1], views)
-    return BIAS * patches.tuned * max(0, *least)
+        return bool(moran > chance_moran(self.width, len(graph.indices)))

@@ -76,9 +76,8 @@ def split_distinct(contrast: Contrast, labels: Array, n_hops: int, least: float,
     """Halve regions again and again, to at most `most`, while the halves are real and `least` apart."""
 
     def distinct(rows: Array) -> Halves | None:
-        if (halves := halve(contrast, rows, n_hops)) is None or halves.distance <= least:
-            return None
-        return halves if contrast.is_real(halves.kept, halves.parted, halves.between) else None
+        halves = halve(contrast, rows, n_hops)
+        return halves if halves and halves.distance > least and contrast.is_real(rows, halves.between) else None
 
     labels, waiting = labels.copy(), members(labels)
     count = len(waiting)

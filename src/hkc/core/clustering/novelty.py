@@ -10,6 +10,7 @@ from scipy import sparse
 
 from hkc.core.compute.parallel import thread_map
 from hkc.core.expression.rows import neighbour_products
+from hkc.core.space.graph import members
 from hkc.core.space.tiles import Tile, cut_tiles
 from hkc.core.space.wl import smooth
 
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
     from hkc.core.space.graph import Graph
 
 _DEPARTURE_HOPS = 4
+#: At least this share of a batch is taken to have a match, and an effect may move other regions this many times as far.
+MATCHING, UNEVEN = 0.25, 2
 
 
 @dataclass(frozen=True)
@@ -36,23 +39,27 @@ class Limits:
     def learn(cls, sample: Sample, project: Projector, labels: Array, k: int) -> Limits:
         """Measure the reference, whose spots have `labels`."""
         values, labels = project.unreduced(sample.matrix), labels[sample.spots]
-        members = [labels == leaf if (labels == leaf).any() else labels >= 0 for leaf in range(k)]
-        centres = np.vstack([np.asarray(values[rows].mean(axis=0)) for rows in members])
+        own = [labels == leaf if (labels == leaf).any() else labels >= 0 for leaf in range(k)]
+        centres = np.vstack([np.asarray(values[rows].mean(axis=0)) for rows in own])
         departures = _departures(values, sample.layout.graph, centres, labels)
-        limits = np.array([np.quantile(departures[rows], 0.99) for rows in members])
+        limits = np.array([np.quantile(departures[rows], 0.99) for rows in own])
         return cls(centres, limits.clip(np.quantile(departures, 0.99)))
 
-    def exceeded(self, side: Side, project: Projector, labels: Array, tolerance: float) -> Array:
-        """The mask of the spots that depart from their region by `tolerance` times its limit."""
-        strange = np.zeros(len(labels), bool)
+    def exceeded(self, side: Side, project: Projector, labels: Array, tolerance: float, *, with_effect: bool) -> Array:
+        """The mask of the spots that depart from their region by `tolerance` times its limit.
+
+        `with_effect` widens the limits by how far a batch's best matches depart: a new patient differs everywhere.
+        """
+        departures, limits = np.zeros(len(labels), np.float32), self.limits[labels]
 
         def judge(tile: Tile) -> None:
             values = project.unreduced(side.source.expression.take(tile.nodes))
-            departures = _departures(values, tile.graph, self.centres, labels[tile.nodes])[: len(tile.own)]
-            strange[tile.own] = departures > tolerance * np.maximum(self.limits[labels[tile.own]], 1e-12)
+            departures[tile.own] = _departures(values, tile.graph, self.centres, labels[tile.nodes])[: len(tile.own)]
 
         thread_map(judge, cut_tiles(side.layout.graph, _DEPARTURE_HOPS + 1), "checking the fit")
-        return strange
+        for rows in members(side.layout.batches) if with_effect else ():
+            limits[rows] += UNEVEN * max(np.quantile(departures[rows], MATCHING), 0)
+        return departures > tolerance * np.maximum(limits, 1e-12)
 
 
 def _departures(values: sparse.csr_matrix, graph: Graph, centres: Array, labels: Array) -> Array:

@@ -38,8 +38,6 @@ class Patches:
     graph: Graph
     #: How many spots each stands for.
     weights: Array
-    #: As in `Points`.
-    tuned: float
 
     @classmethod
     def embed(cls, points: Points, nodes: Array, prepare: Callable[[Any], Array], levels: Iterable[int]) -> Patches:
@@ -47,14 +45,14 @@ class Patches:
         tile = Tile.around(nodes.astype(np.int32), points.graph, max(levels := tuple(levels)))
         found = wl_levels(prepare(take_rows(points.values, tile.nodes)), tile.graph, levels)
         own = {h: level[: len(nodes)] for h, level in found.items()}
-        return cls(nodes, own, tile.within(0), np.full(len(nodes), len(points.graph) / len(nodes)), points.tuned)
+        return cls(nodes, own, tile.within(0), np.full(len(nodes), len(points.graph) / len(nodes)))
 
     def extended(self, points: Points, nodes: Array, prepare: Callable[[Any], Array]) -> Patches:
         """With further random `nodes` at the end."""
         more, both = Patches.embed(points, nodes, prepare, self.levels), np.r_[self.nodes, nodes]
         levels = {h: np.vstack([level, more.levels[h]]) for h, level in self.levels.items()}
         weights = np.r_[self.weights * len(self.nodes), more.weights * len(nodes)] / len(both)
-        return Patches(both, levels, points.graph.subgraph(both), weights, self.tuned)
+        return Patches(both, levels, points.graph.subgraph(both), weights)
 
 
 class Extra(NamedTuple):

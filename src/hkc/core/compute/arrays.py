@@ -38,3 +38,12 @@ def scatter(values: Array) -> Array:
     """``values.T @ values`` in float64."""
     values = values.astype(np.float64, copy=False)
     return values.T @ values
+
+
+def stacked(first: Any, second: Any) -> Any:
+    """The rows of two arrays; lazy if either is."""
+    if is_lazy(first) or is_lazy(second):
+        from dask import array as da
+
+        return da.concatenate([first, second])
+    return np.vstack([first, second])

@@ -14,7 +14,6 @@ from hkc.core.compute.progress import note
 from hkc.core.expression.panels import genes_left_empty, genes_with_gaps
 from hkc.core.expression.projection import Columns, Fitted, GeneMasks, Projector, Sample, fit_projection
 from hkc.core.expression.unclip import unclipped
-from hkc.core.space.graph import Points
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,6 +21,7 @@ if TYPE_CHECKING:
     from hkc._types import Array
     from hkc.core.expression.matrix import Expression
     from hkc.core.expression.recipe import Recipe
+    from hkc.core.space.graph import Points
     from hkc.core.space.layout import Layout
 
 #: Genes and components are learnt from about this many values, so sparse data gives more spots.
@@ -38,6 +38,8 @@ class Source:
     masks: GeneMasks
     #: For attributes that are ready, the number of leading columns to use by default.
     ready: int | None = None
+    #: What the values were taken for by an earlier call, which settles what they do not show themselves.
+    kind: str | None = None
 
     def without(self, genes: Array) -> Source:
         """With the genes of this mask left out of everything."""
@@ -95,7 +97,7 @@ def project_all(source: Expression, project: Projector) -> Any:
     return source.map(project, project(source.take(np.arange(1))).shape[1])
 
 
-def _project_rest(source: Expression, sample: Sample, fitted: Fitted) -> Any:
+def project_rest(source: Expression, sample: Sample, fitted: Fitted) -> Any:
     """The same, without reading the sample again where it is most of the spots."""
     if is_lazy(source.matrix) or 2 * len(sample.spots) < len(source):
         return project_all(source, fitted.project)
@@ -134,16 +136,9 @@ def open_source(source: Source, layout: Layout, recipe: Recipe, rng: np.random.G
     return Sampled(source, sample)
 
 
-def make_attributes(source: Source, layout: Layout, recipe: Recipe, seed: int) -> Attributes:
-    """Do what the user has not done yet."""
-    rng = np.random.default_rng([seed, 1])
-    source, sample = open_source(source, layout, recipe, rng)
-    project: Projector
+def learn_projection(source: Source, sample: Sample, recipe: Recipe, rng: np.random.Generator) -> Fitted:
+    """The way to attributes: whatever the user has not done yet."""
     if source.ready is None:
-        fitted = fit_projection(sample, source.masks, recipe, rng)
-        project, values = fitted.project, _project_rest(source.expression, sample, fitted)
-    else:
-        values = project_all(source.expression, project := ready_columns(source, sample, recipe))
-    tuned = (source.ready is None) * len(sample.spots) / len(layout.graph)
-    points = Points(values, layout.graph, project.views, tuned)
-    return Attributes(points, project.genes, source.expression.ignored, project.recipe)
+        return fit_projection(sample, source.masks, recipe, rng, source.kind)
+    project = ready_columns(source, sample, recipe)
+    return Fitted(project, project(sample.matrix))

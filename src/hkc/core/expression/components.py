@@ -13,6 +13,7 @@ from hkc.core.expression.pca import Centred, principal_axes
 from hkc.core.expression.residuals import Residuals
 from hkc.core.expression.rows import column_moments, times
 from hkc.core.space.autocorrelation import choose_hops
+from hkc.core.space.graph import centred_within
 from hkc.core.space.wl import smooth
 
 if TYPE_CHECKING:
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from hkc._types import Array, Matrix
     from hkc.core.expression.normaliser import Chosen, Normaliser
     from hkc.core.expression.recipe import Recipe
-    from hkc.core.space.graph import Graph
+    from hkc.core.space.layout import Layout
 
 
 class View(Protocol):
@@ -69,12 +70,17 @@ class Views(NamedTuple):
 
 
 def fit_views(
-    normaliser: Normaliser, chosen: Chosen, values: Matrix, graph: Graph, recipe: Recipe, rng: np.random.Generator
+    normaliser: Normaliser, chosen: Chosen, values: Matrix, layout: Layout, recipe: Recipe, rng: np.random.Generator
 ) -> Views:
     """The components of the normalised `values`, and a second view if the kernel takes one."""
     wanted, n_pcs, (first_rng, second_rng) = recipe.components, recipe.n_pcs or 1, rng.spawn(2)
-    pooled = wanted.pooling and graph.has_edges
-    pool: Callable[[Array], Array] = partial(smooth, graph=graph, steps=wanted.pooling) if pooled else np.asarray
+    graph = layout.graph
+    own = partial(centred_within, groups=layout.batches) if recipe.within_batches else np.asarray
+
+    def pooled(scores: Array) -> Array:
+        return smooth(own(scores), graph, wanted.pooling)
+
+    pool: Callable[[Array], Array] = pooled if wanted.pooling and graph.has_edges else own
     mean, variance = column_moments(values)
     centred = Centred(values, mean)
 
@@ -96,7 +102,7 @@ def fit_views(
     # their depth tells fat and stroma from dense tissue.
     counts = normaliser.values.linear and normaliser.noise_model is None
     second: _OfValues | _OfResiduals
-    if robust := counts and choose_hops([scores], graph) != 1:
+    if robust := counts and choose_hops([own(scores)], graph) != 1:
         residuals = Residuals.fit(*chosen, normaliser.target)
         weighted = residuals.weigh(*chosen)
         second = _OfResiduals(

@@ -11,6 +11,7 @@ from hkc.core.expression.rows import column_moments, column_sums, neighbour_prod
 from hkc.core.expression.spark import MAX_SPARK_SPOTS, spark_pvalues
 from hkc.core.expression.sparkx import adjusted, sparkx_pvalues
 from hkc.core.expression.values import require_counts
+from hkc.core.space.graph import members
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
     from hkc._types import Array
     from hkc.core.expression.normaliser import Normaliser
+    from hkc.core.expression.recipe import Recipe
     from hkc.core.space.graph import Graph
     from hkc.core.space.layout import Layout
 
@@ -32,6 +34,8 @@ class Signal(NamedTuple):
 
 def spatial_signal(values: sparse.csr_matrix, graph: Graph) -> Signal:
     """Each spot's weights sum to 1, and a constant gene has an I of 0."""
+    if not graph.has_edges:
+        return Signal(np.zeros(values.shape[1]), False)
     weights = graph.mean_operator()
     given, received = np.asarray(weights.sum(axis=1)).ravel(), np.asarray(weights.sum(axis=0)).ravel()
     sums, products = column_sums(values, given + received), neighbour_products(values, weights)
@@ -42,6 +46,12 @@ def spatial_signal(values: sparse.csr_matrix, graph: Graph) -> Signal:
     # Each edge is in the sum twice.
     spatial = bool(centred.mean() * np.sqrt(len(centred) / 2) > 4 * centred.std())
     return Signal(np.divide(covariance, variance * total, out=np.zeros_like(mean), where=variance > 0), spatial)
+
+
+def _mean_signal(values: sparse.csr_matrix, layout: Layout) -> Signal:
+    """Each batch has one vote, so a gene that marks regions in one patient alone ranks low."""
+    found = [spatial_signal(values[rows], layout.graph.subgraph(rows)) for rows in members(layout.batches) if len(rows)]
+    return Signal(np.mean([own.morans_i for own in found], axis=0), any(own.spatial for own in found))
 
 
 def top(scores: Array, candidates: Array, n: int) -> Array:
@@ -63,13 +73,13 @@ class Choice(NamedTuple):
 
 
 def choose_genes(
-    sample: sparse.csr_matrix, logged: Normaliser, totals: Array, layout: Layout, method: str, n: int
+    sample: sparse.csr_matrix, logged: Normaliser, totals: Array, layout: Layout, recipe: Recipe
 ) -> Choice:
     """At most `n` of the genes of `logged`, judged on the decoded `sample`."""
-    candidates = logged.genes
+    candidates, method, n = logged.genes, recipe.gene_selection, int(recipe.n_top_genes or 0)
     if method in ("moran", "variance"):
         values = logged(Chosen(select_columns(sample, candidates), totals))
-        signal = spatial_signal(values, layout.graph) if layout.graph.has_edges else Signal(np.empty(0), False)
+        signal = _mean_signal(values, layout) if recipe.within_batches else spatial_signal(values, layout.graph)
         # The smoothest of many flat genes would look like tissue.
         scores = signal.morans_i if method == "moran" and signal.spatial else column_moments(values).variance
         return Choice(top(scores, candidates, n), signal.spatial)

@@ -11,7 +11,7 @@ from scipy import sparse
 from hkc.core.compute.parallel import blocks
 from hkc.core.expression.matrix import Expression
 from hkc.core.expression.rows import row_totals
-from hkc.core.expression.values import Values, judge_values, normalise, typical_total
+from hkc.core.expression.values import AS_GIVEN, Values, judge_values, normalise, typical_total
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,11 +31,12 @@ class Logged:
     target: float
 
     @classmethod
-    def of(cls, source: Source, rows: Array, normalization: str) -> Logged:
+    def of(cls, source: Source, rows: Array) -> Logged:
         """Judge the values by some of `rows`."""
+        normalization = "none" if source.kind == AS_GIVEN.description else "auto"
         expression, genes = source.restored(normalization).expression, np.flatnonzero(source.masks.counted)
         sample = expression.take(rows[:: max(1, len(rows) // 5000)])
-        values = judge_values(sample, expression.scaling, normalization)
+        values = judge_values(sample, expression.scaling, normalization, source.kind)
         return cls(
             expression, values, genes, source.names[genes], typical_total(row_totals(values.decode(sample)[:, genes]))
         )

@@ -101,23 +101,32 @@ class GeneMasks:
     allowed: Array
     counted: Array
 
+    @property
+    def in_totals(self) -> Array:
+        """A mask that keeps most genes names those to shun. One that keeps few is a choice, and all still count."""
+        kept = self.allowed & self.counted
+        return kept if kept.sum() > self.counted.sum() / 2 else self.counted
+
 
 class Fitted(NamedTuple):
     """A projection, and what it makes of the sample that it was learnt on."""
 
-    project: Projection
+    project: Projector
     attributes: Array
 
 
-def fit_projection(given: Sample, masks: GeneMasks, recipe: Recipe, rng: np.random.Generator) -> Fitted:
+def fit_projection(
+    given: Sample, masks: GeneMasks, recipe: Recipe, rng: np.random.Generator, kind: str | None = None
+) -> Fitted:
     """Learn the way from expression to attributes."""
     preset, allowed = recipe.preset, masks.allowed & masks.counted
     if recipe.normalization == "auto":
         recipe = replace(recipe, normalization=preset.normalization)
-    values = judge_values(given.matrix, given.scaling, recipe.normalization)
+    values = judge_values(given.matrix, given.scaling, recipe.normalization, kind)
+    recipe = replace(recipe, values=values.description)
     sample = values.decode(given.matrix)
     (mean, variance), spots, _ = column_sums(sample)
-    counted = ((variance > 0) | (mean == 0)) * masks.counted.astype(np.float64)
+    counted = ((variance > 0) | (mean == 0)) * masks.in_totals.astype(np.float64)
     totals = row_totals(sample, counted) if values.linear else np.zeros(sample.shape[0])
     target = typical_total(totals)
     sctransform = recipe.normalization == "sctransform"
@@ -136,12 +145,8 @@ def fit_projection(given: Sample, masks: GeneMasks, recipe: Recipe, rng: np.rand
         if recipe.gene_selection == "auto"
         else recipe.gene_selection
     )
-    recipe = replace(
-        recipe, gene_selection=method, n_top_genes=(n_genes := int(recipe.n_top_genes or preset.n_top_genes))
-    )
-    genes, spatial = choose_genes(
-        sample, Normaliser(values, counted, target, candidates), totals, given.layout, method, n_genes
-    )
+    recipe = replace(recipe, gene_selection=method, n_top_genes=int(recipe.n_top_genes or preset.n_top_genes))
+    genes, spatial = choose_genes(sample, Normaliser(values, counted, target, candidates), totals, given.layout, recipe)
     note(f"kept {len(genes)} of {sample.shape[1]} genes ({recipe.gene_selection})")
     model = fit_noise_model(sample, rng).of(genes) if sctransform else None
     normaliser = Normaliser(values, counted, target, genes, noise_model=model)
@@ -152,6 +157,6 @@ def fit_projection(given: Sample, masks: GeneMasks, recipe: Recipe, rng: np.rand
         normalised = normaliser.capped(normalised)
     recipe = replace(recipe, n_pcs=int(recipe.n_pcs or recipe.components.n_pcs))
     # Axes learnt from pooled noise would look like tissue.
-    graph = given.layout.graph if spatial else Graph.empty(len(totals))
-    views = fit_views(normaliser, chosen, normalised, graph, recipe, rng)
+    layout = given.layout if spatial else replace(given.layout, graph=Graph.empty(len(totals)))
+    views = fit_views(normaliser, chosen, normalised, layout, recipe, rng)
     return Fitted(Projection(normaliser, views.blocks, views.columns, recipe), views.attributes)

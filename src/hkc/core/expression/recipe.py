@@ -37,6 +37,10 @@ class Recipe:
     gene_selection: str = "auto"
     n_top_genes: int | None = None
     correct_sections: bool | str = True
+    #: Whether genes and components are chosen by what varies within batches.
+    within_batches: bool = False
+    #: What the values were taken for.
+    values: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("normalization", self.normalization, ("auto", "log", "sctransform", "none"))
@@ -56,8 +60,8 @@ class Recipe:
 
     @property
     def params(self) -> dict[str, Any]:
-        """What is stored. What "auto" found in the values is found anew, since users transform X later."""
-        names = "n_pcs", "normalization", "gene_selection", "n_top_genes", "correct_sections"
+        """What is stored."""
+        names = "n_pcs", "normalization", "gene_selection", "n_top_genes", "correct_sections", "values"
         return {name: value for name in names if (value := getattr(self, name)) != "auto"} | {
             "preset": self.preset.name
         }

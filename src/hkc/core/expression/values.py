@@ -7,6 +7,7 @@ identifies such data, and gives the counts back.
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -23,6 +24,10 @@ if TYPE_CHECKING:
 #: Logarithms of expression stay below this, in any base.
 _LARGEST_LOG = 20
 _ROWS_TO_JUDGE = 1000
+#: Of counts, the least value of the fuller spots is at least this share of that of the others.
+_STEADY = 0.9
+#: The largest logarithms stay below this many times the median one.
+_TAIL = 5
 
 
 @dataclass(frozen=True)
@@ -59,6 +64,11 @@ class Values:
 
 COUNTS = Values("counts", linear=True)
 AS_GIVEN = Values("ready to use", linear=False)
+INTENSITIES = Values("intensities", linear=True)
+FRACTIONAL = Values("fractional counts", linear=True)
+LOGARITHMS = Values("logarithms", linear=False)
+#: What the values alone do not prove, and what a user may say of them.
+_GUESSES = INTENSITIES, FRACTIONAL, LOGARITHMS
 
 
 def recognise(sample: sparse.csr_matrix, scaling: Scaling | None) -> Values:
@@ -71,7 +81,9 @@ def recognise(sample: sparse.csr_matrix, scaling: Scaling | None) -> Values:
     fractional = row_totals(with_values(sample, broken)) > 0
     whole = ~fractional & (np.diff(sample.indptr) > 0)
     rest = sample[fractional]
-    found = _best(rest, [Values("normalised counts", True, normalised=True), *_logged()], 0.9)
+    # Undoing a logarithm that is none would leave a few huge values, and those all look whole.
+    logged = _logged() if sample.data.max() <= _LARGEST_LOG else []
+    found = _best(rest, [Values("normalised counts", True, normalised=True), *logged], 0.9)
     if found is not None and found.log_base == np.e and whole.mean() > 0.05:
         raise ValueError(
             "Some spots hold raw counts and others logarithms, as when differently processed sections are "
@@ -81,10 +93,28 @@ def recognise(sample: sparse.csr_matrix, scaling: Scaling | None) -> Values:
         return found
     if (found := _undo_scaling(sample, scaling)) is not None:
         return found
-    totals = row_totals(rest)
-    if sample.data.max() <= _LARGEST_LOG and (np.ptp(totals) > 1e-3 * totals.mean() or len(totals) == 1):
-        return Values("logarithms", linear=False)
-    return Values("intensities", linear=True)
+    return _guess(sample)
+
+
+def _guess(sample: sparse.csr_matrix) -> Values:
+    """Values of 0 or more with no exact way back: logarithms, or else counts or intensities."""
+    totals = row_totals(sample)
+    if sample.data.max() > _LARGEST_LOG or (np.ptp(totals) <= 1e-3 * totals.mean() and len(totals) > 1):
+        return INTENSITIES
+    # The smallest value of a spot is one molecule. As a count it is the same in all spots; once normalised, it
+    # falls as the spot gets fuller.
+    filled = np.flatnonzero(sizes := np.diff(sample.indptr))
+    if sample.nnz < sample.shape[0] * sample.shape[1] / 2 and len(filled) > 20:
+        least = np.minimum.reduceat(sample.data, sample.indptr[filled])
+        fuller = sizes[filled] > np.median(sizes[filled])
+        if fuller.any() and np.median(least[fuller]) > _STEADY * np.median(least[~fuller]) and np.median(least) <= 1:
+            return FRACTIONAL if _has_tail(sample.data) else LOGARITHMS
+    return LOGARITHMS
+
+
+def _has_tail(values: Array) -> bool:
+    """Whether the largest values stand further above the typical one than logarithms allow."""
+    return bool(np.quantile(values, 0.9999) > _TAIL * np.median(values))
 
 
 def _logged() -> list[Values]:
@@ -115,7 +145,7 @@ def typical_total(totals: Array) -> float:
 
 def require_counts(values: Values, method: str) -> None:
     """Raise unless `values` decodes to counts."""
-    if values is not COUNTS and not values.normalised:
+    if values not in (COUNTS, FRACTIONAL) and not values.normalised:
         raise ValueError(
             f"{method} needs counts, but the values look like {values.description}. Name the `layer` with counts."
         )
@@ -129,9 +159,23 @@ def read_counts(source: Expression, method: str) -> sparse.csr_matrix:
     return values.decode(matrix)
 
 
-def judge_values(sample: sparse.csr_matrix, scaling: Scaling | None, normalization: str) -> Values:
-    """What the values are taken for under the option `normalization`."""
+def judge_values(
+    sample: sparse.csr_matrix, scaling: Scaling | None, normalization: str, kind: str | None = None
+) -> Values:
+    """What the values are taken for under the option `normalization`.
+
+    `kind` is what an earlier call took them for. It stands unless they now prove otherwise: users transform X later.
+    """
     values = AS_GIVEN if normalization == "none" else COUNTS if normalization == "log" else recognise(sample, scaling)
+    earlier = next((known for known in (COUNTS, AS_GIVEN, *_GUESSES) if known.description == kind), None)
+    if earlier is not None and (values in _GUESSES or (values is COUNTS and earlier is AS_GIVEN)):
+        values = earlier
+    elif kind is None and values is FRACTIONAL:
+        warnings.warn(
+            "The values are small and not whole, and are taken for fractional counts. If they are logarithms, pass "
+            "`normalization='none'`; `normalization='log'` confirms counts.",
+            stacklevel=2,
+        )
     if normalization == "sctransform":
         require_counts(values, "SCTransform")
     return values

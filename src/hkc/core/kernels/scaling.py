@@ -53,15 +53,16 @@ class Scaler:
         """Learn from some patches of spots, and choose the number of hops if that is None."""
         centring, graph = Centring.fit(sample.values), sample.graph
         centred = centring(sample.values)
-        bases = [basis.astype(np.float32) for basis in _view_bases(centred, sample.views)]
-        if n_hops is None or not graph.has_edges:
-            n_hops = choose_hops([centred @ basis for basis in bases], graph)
+        bases = [basis.astype(np.float32) for basis in sample.axes or _view_bases(centred, sample.views)]
         basis: Array = np.hstack(bases)
+        lengths = np.linalg.norm(basis, axis=0)
+        if n_hops is None or not graph.has_edges:
+            n_hops = choose_hops([centred @ part for part in bases], graph, lengths**4)
         ends = np.cumsum([0, *(part.shape[1] for part in bases)])
         views, ones = [slice(*pair) for pair in pairwise(ends.tolist())], np.ones(ends[-1], np.float32)
         # Pooling removes the noise of weak components, so that they can count as much as strong ones.
         if n_hops > 1:
-            basis = basis / _spreads(centred @ basis)
+            basis = basis * lengths / _spreads(centred @ basis)
         if not n_hops:
             return cls(centring, basis, views, 0, [], 0 * ones, ones)
         # One cell of a rare type would otherwise colour its whole neighbourhood.
@@ -70,12 +71,9 @@ class Scaler:
         spreads = _spreads(tamed := tamed - (shift := tamed.mean(axis=0)))
         moran = np.diag(lagged_covariance(tamed / spreads, graph)).clip(1e-6)
         stress = np.concatenate([np.sqrt((moran[view] / moran[view].max()).clip(0.01)) for view in views])
-        return replace(scaler, shift=shift, weights=(stress / (spreads if n_hops > 1 else 1)).astype(np.float32))
-
-    @property
-    def proportions(self) -> Array:
-        """The factors that give the columns their variances back."""
-        return 1 / np.maximum(self.weights * np.linalg.norm(self.basis, axis=0), 1e-30)
+        return replace(
+            scaler, shift=shift, weights=(stress * (lengths / spreads if n_hops > 1 else 1)).astype(np.float32)
+        )
 
     def __call__(self, attributes: Any) -> Array:
         out = self.centring(attributes) @ self.basis

@@ -51,7 +51,7 @@ class Anchors:
         owner = _pieces(layout.graph, leaves)
         nodes = _middles(owner, layout.xy)
         graph = layout.graph if len(nodes) == len(owner) else _between_pieces(layout.graph, owner)
-        patches = Patches(nodes, _levels_at(nodes, tiling, scaler), graph, np.bincount(owner), 0)
+        patches = Patches(nodes, _levels_at(nodes, tiling, scaler), graph, np.bincount(owner))
         # Among pieces, one step already pools many spots.
         steps = min(scaler.n_hops, POOLING) * (graph is layout.graph)
         kernel = FittedKernel(None, N_PARTITIONS, n_hops=scaler.n_hops, views=scaler.views)

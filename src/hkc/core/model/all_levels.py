@@ -14,7 +14,7 @@ from hkc.core.clustering.classify import Classifier, Descent, refill
 from hkc.core.clustering.contrast import Contrast
 from hkc.core.clustering.cores import CORE_FINDERS, Search
 from hkc.core.clustering.halving import MIN_LEAF, Deepened, deepen, split_distinct, typical_distance
-from hkc.core.clustering.joining import Leaves, join_leaves
+from hkc.core.clustering.joining import join_leaves
 from hkc.core.clustering.levels import weigh_levels
 from hkc.core.clustering.patches import ODD_PATCH_SIZE, RANDOM_SHARE, SAMPLE_SIZE, Patches, find_missed
 from hkc.core.clustering.tree import with_heights
@@ -33,11 +33,9 @@ if TYPE_CHECKING:
 
 #: The tree has at least this many leaves, and twice as many as are reported, where the data allow.
 MIN_LEAVES = 20
-ROUNDS = 2
 #: A leaf is halved if its halves are this far apart, as a share of the usual squared distance between leaves.
 DISTINCT = 0.5
-#: Leaves that are usually this far apart, in squared units of noise, are regions and not pieces of one.
-APART = 2
+RICH, SECOND = 30, 0.5
 #: The sample grows, up to a limit, until it holds about this many spots of each distinct leaf.
 PER_LEAF, MAX_SAMPLE = 900, 60_000
 
@@ -55,17 +53,16 @@ def fit_all_levels(points: Points, options: Options) -> Model:
     kernel = FittedKernel(options.psi, options.n_estimators, n_hops=scaler.n_hops, views=scaler.views)
     features = kernel.fit_transform(patches.levels, patches.graph, kernel_rng)
     assigner = Assigner(kernel, scaler, normalise=True, smoothing=min(scaler.n_hops, options.kind.score_smoothing))
-    labels, n_iter = _first_leaves(patches, features, assigner, options, core_rng)
-    patches, labels, bias = _add_distinct(points, patches, labels, scaler, sample_rng)
+    labels = _first_leaves(patches, features, assigner, options, core_rng)
+    patches, labels = _add_distinct(points, patches, labels, scaler, sample_rng)
     if (n := len(features)) < len(labels):
         added = {h: level[n:] for h, level in patches.levels.items()}
         cells = kernel.transform(added, patches.graph.subgraph(np.arange(n, len(labels)))).cells
         features = replace(features, cells=np.vstack([features.cells, cells]))
 
-    contrast = Contrast.of(patches, labels, scaler.views, bias)
-    splits = join_leaves(Leaves.of(patches, labels, features, kernel.sizes, scaler, contrast), labels, contrast)
+    splits = join_leaves(labels, features, contrast := Contrast.of(patches, labels, scaler.views))
     joined = _numbered(Deepened(splits, labels), patches, features)
-    evidence = weigh_levels(joined.tree, joined.labels, patches, features, kernel.sizes, scaler.views)
+    evidence = weigh_levels(joined.tree, joined.labels, patches, features, kernel.sizes)
     if not _has_regions(patches, len(drawn), scaler):
         evidence |= {"information": 0 * evidence["score"], "score": -np.log(evidence["n_clusters"])}
     k = options.n_clusters or int(evidence["score"].argmax()) + 1
@@ -77,7 +74,14 @@ def fit_all_levels(points: Points, options: Options) -> Model:
     found = refill(descent.label(tiling), tree, patches.nodes, leaves)
     options = replace(options, n_clusters=k, n_hops=scaler.n_hops)
     return Model(
-        options, tree, found, features.means(tree.cut(k).region[leaves], k), n_iter, evidence, assigner, descent
+        options,
+        tree,
+        found,
+        features.means(tree.cut(k).region[leaves], k),
+        int(options.refine),
+        evidence,
+        assigner,
+        descent,
     )
 
 
@@ -93,47 +97,42 @@ def _embed(points: Points, tiling: Tiling, scaler: Scaler, drawn: Array, rng: np
 
 def _first_leaves(
     patches: Patches, features: Features, assigner: Assigner, options: Options, rng: np.random.Generator
-) -> tuple[Array, int]:
-    """Cores by average linkage, grown by their mean maps; also the rounds of refinement."""
+) -> Array:
+    """Cores by average linkage, grown by their mean maps."""
     n = len(patches.nodes)
     subset = np.sort(rng.permutation(n)[: options.subset_size])
     if (k := min(MIN_LEAVES, max(n // MIN_LEAF, 2), len(subset))) < 2:
-        return np.zeros(n, np.int32), 0
+        return np.zeros(n, np.int32)
     cores = CORE_FINDERS["linkage"](Search(features[subset], patches.levels[0][subset], k, None, options.rho, 0)).labels
     labels = _compact(assigner.label(features, patches.graph, features[subset].means(cores, cores.max() + 1))[0])
-    for _ in range(rounds := ROUNDS * options.refine):
+    if options.refine:
         labels = _compact(assigner.label(features, patches.graph, features.means(labels, labels.max() + 1))[0])
-    return labels, rounds
+    return labels
 
 
-class _Sample(NamedTuple):
-    patches: Patches
-    labels: Array
-    #: As in `Contrast`.
-    bias: float
-
-
-def _add_distinct(points: Points, patches: Patches, labels: Array, scaler: Scaler, rng: np.random.Generator) -> _Sample:
+def _add_distinct(
+    points: Points, patches: Patches, labels: Array, scaler: Scaler, rng: np.random.Generator
+) -> tuple[Patches, Array]:
     """Part what is about as distinct within a leaf as the leaves are from each other.
 
     An organ with many regions shows itself here. It gets a larger sample, which begins with the first.
     """
     if not patches.graph.has_edges:
-        return _Sample(patches, labels, 0)
+        return patches, labels
     contrast = Contrast.of(patches, labels, scaler.views)
-    least = DISTINCT * (typical := typical_distance(contrast, labels))
+    least = DISTINCT * typical_distance(contrast, labels)
     labels = split_distinct(contrast, labels, scaler.n_hops, least, MAX_CLUSTERS)
     size = min(PER_LEAF * (labels.max() + 1), MAX_SAMPLE, len(points.graph))
-    if labels.max() + 1 < (MIN_LEAVES + 1 if typical > APART else 1.5 * MIN_LEAVES) or size < 1.5 * len(labels):
-        return _Sample(patches, labels, contrast.bias)
+    if labels.max() + 1 < RICH or size < 1.5 * len(labels):
+        return patches, labels
     classifier, more = Classifier.fit(patches, labels, scaler, sharp=False), points.graph.sample(size, rng)
     patches = patches.extended(points, more[~np.isin(more, patches.nodes)], scaler)
-    for again in (False, True):
-        labels = _compact(classifier.scores(patches.levels, patches.graph).argmax(axis=1))
-        contrast = Contrast.of(patches, labels, scaler.views, contrast.bias if again else None)
-        labels = split_distinct(contrast, labels, scaler.n_hops, least / 2, MAX_CLUSTERS)
-        classifier = Classifier.fit(patches, labels, scaler, sharp=False)
-    return _Sample(patches, _compact(classifier.scores(patches.levels, patches.graph).argmax(axis=1)), contrast.bias)
+    labels = _compact(classifier.scores(patches.levels, patches.graph).argmax(axis=1))
+    labels = split_distinct(
+        Contrast.of(patches, labels, scaler.views), labels, scaler.n_hops, least * SECOND, MAX_CLUSTERS
+    )
+    classifier = Classifier.fit(patches, labels, scaler, sharp=False)
+    return patches, _compact(classifier.scores(patches.levels, patches.graph).argmax(axis=1))
 
 
 def _compact(labels: Array) -> Array:

@@ -24,8 +24,8 @@ HOPS_PER_NOISE = 12
 RELIABLE = 0.5
 
 
-def choose_hops(views: Sequence[Array], graph: Graph) -> int:
-    """Pool over as many hops as the noise needs, unless pooling blurs reliable spots."""
+def choose_hops(views: Sequence[Array], graph: Graph, weights: Array | float = 1) -> int:
+    """Pool over as many hops as the noise needs, unless pooling blurs reliable spots. `weights` are the columns'."""
     if not graph.has_edges:
         return 0
     views = [view / np.maximum(spreads(view), 1e-30) for view in views]
@@ -34,7 +34,7 @@ def choose_hops(views: Sequence[Array], graph: Graph) -> int:
     # A wide graph cannot show what the adjacent spots alone would predict.
     if graph.pace == 1 and noise < RELIABLE:
         alone, pooled = thread_map(partial(predictability, np.hstack(views), graph), (1, MIN_HOPS))
-        if alone > pooled:
+        if (weights * (alone - pooled)).sum() > 0:
             return 1
     return round(np.clip(HOPS_PER_NOISE * noise, MIN_HOPS, MAX_AUTO_HOPS))
 
@@ -79,8 +79,8 @@ def is_spatial(views: Sequence[Array], graph: Graph) -> bool:
     )
 
 
-def predictability(components: Array, graph: Graph, hops: int) -> float:
-    """Summed R² of predicting each spot from WL level `hops`, with its own part left out."""
+def predictability(components: Array, graph: Graph, hops: int) -> Array:
+    """Each column's R² of predicting a spot from WL level `hops`, with its own part left out."""
     step = graph.mean_operator() * (graph.pace / 2) + sparse.identity(len(graph), np.float32, "csr") * (
         1 - graph.pace / 2
     )
@@ -97,4 +97,4 @@ def predictability(components: Array, graph: Graph, hops: int) -> float:
     predicted = (np.take(smooth(components, graph, hops), linked, axis=0) - own * actual) / (1 - own)
     actual, predicted = actual - column_means(actual), predicted - column_means(predicted)
     covariance = np.maximum(column_means(actual * predicted), 0)
-    return float((covariance**2 / (column_means(actual**2) * column_means(predicted**2) + 1e-30)).sum())
+    return covariance**2 / (column_means(actual**2) * column_means(predicted**2) + 1e-30)

@@ -92,6 +92,12 @@ class Graph:
         indptr = np.append(0, np.cumsum(kept))[self.indptr]
         return Graph(indptr, self.indices[kept], self.weights[kept] if len(self.weights) else self.weights, self.pace)
 
+    def edges_between(self, labels: Array, k: int) -> Array:
+        """The number of edges between each two of `k` sets."""
+        pairs = np.repeat(labels.astype(np.int32) * k, self.degrees) + labels[self.indices]
+        counts = np.bincount(pairs, minlength=k * k).reshape(k, k)
+        return (counts + counts.T) / 2
+
     def to_matrix(self) -> sparse.csr_matrix:
         """The adjacency matrix."""
         weights = self.weights if len(self.weights) else np.ones(len(self.indices), np.float32)
@@ -143,12 +149,17 @@ class Points:
     graph: Graph
     #: Lists of columns, the most important first, that each describe the points in full.
     views: Sequence[Sequence[int]] | None = None
-    #: The share of the points on which the attributes were chosen for their smoothness.
-    tuned: float = 0.0
+    #: For each view, a matrix to read it through in place of its columns. A shorter axis counts less.
+    axes: Sequence[Array] | None = None
+
+    @property
+    def columns(self) -> list[list[int]]:
+        """The columns of each view."""
+        return [list(view) for view in self.views or [range(self.values.shape[1])]]
 
     def of(self, nodes: Array) -> Points:
         """Some of the points, in memory."""
-        return Points(take_rows(self.values, nodes), self.graph.subgraph(nodes), self.views, self.tuned)
+        return replace(self, values=take_rows(self.values, nodes), graph=self.graph.subgraph(nodes))
 
 
 def group_sums(values: Array, groups: Array, k: int) -> Array:
@@ -157,6 +168,12 @@ def group_sums(values: Array, groups: Array, k: int) -> Array:
     return (sparse.csc_matrix((np.ones(n, values.dtype), groups, np.arange(n + 1)), shape=(k, n)) @ values).astype(
         np.float64
     )
+
+
+def centred_within(values: Array, groups: Array) -> Array:
+    """Each row less the mean of its group."""
+    sizes = np.bincount(groups).clip(1)
+    return values - (group_sums(values, groups, len(sizes)) / sizes[:, None]).astype(values.dtype)[groups]
 
 
 def members(labels: Array) -> list[Array]:

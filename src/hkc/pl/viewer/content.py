@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
-import zlib
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from importlib.resources import files
@@ -20,10 +20,13 @@ from hkc._data import store
 from hkc._data.choices import FORMAT
 from hkc._data.edits import cut_result
 from hkc._data.expression import has_expression, stored_source, symbols_of
+from hkc._data.layers import column_layer, column_names
+from hkc._data.regions import node_names
 from hkc._data.sections import Section, sections_of
 from hkc._data.settings import scanpy_threads
-from hkc._pipeline.markers import rank_markers, read_logged
-from hkc.core.compute.parallel import blocks
+from hkc.core.compute.parallel import thread_map
+from hkc.core.expression.logged import Logged
+from hkc.pl.viewer.layers import Genes, as_bytes, layer_values, packed
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -32,10 +35,10 @@ if TYPE_CHECKING:
 
     from hkc._data.result import Result
     from hkc._types import Array
-    from hkc.core.expression.logged import Logged
 
-#: A report holds at most about this many expression values.
+#: A report holds at most about this many values of genes, and as many of columns.
 MAX_VALUES = 12_000_000
+_MODULES = ("dom", "state", "layers", "map", "tools", "tree", "panels", "viewer")
 
 
 def asset(name: str) -> str:
@@ -44,120 +47,102 @@ def asset(name: str) -> str:
 
 
 def script() -> str:
-    """The front end as one module."""
-    return "\n".join(map(asset, ("map.js", "viewer.js")))
-
-
-def _packed(array: Array) -> str:
-    return base64.b64encode(zlib.compress(np.ascontiguousarray(array).tobytes(), 1)).decode()
+    """The front end as one module, since neither a widget nor a page on its own can import files."""
+    return re.sub(r"(?m)^import .*\n", "", "\n".join(asset(f"{name}.js") for name in _MODULES))
 
 
 @dataclass(frozen=True)
 class Content:
-    """A result at its finest level, and its spots in the order in which they are sent."""
+    """A result, and its spots in the order in which they are sent."""
 
     result: Result
-    finest: Result
     sections: list[Section]
     #: For each section, its spots along a Z-shaped curve, so that any run of them is a compact tile.
     orders: list[Array]
-    logged: Logged | None
-    symbols: pd.Index
-    #: For each node, its markers' columns and log fold changes.
-    markers: list[list[tuple[int, str]]]
+    genes: Genes | None
 
     @classmethod
     def of(cls, adata: AnnData, key: str, n_genes: int, gene_symbols: str | None) -> Content:
-        """Read a result, and rank the markers that it lacks."""
+        """Read a result."""
         result, n_genes = store.read(adata, key), check_integer("n_genes", n_genes, 1)
-        finest = cut_result(result, result.whole.tree.n_leaves, key)
-        sections = sections_of(adata, result, image_key="hires")
-        logged = read_logged(stored_source(adata, result), result) if has_expression(adata, result) else None
-        symbols = pd.Index([])
-        markers: list[list[tuple[int, str]]] = [[] for _ in finest.tree.nodes]
-        if logged is not None:
-            symbols = pd.Index(symbols_of(adata, logged.names, gene_symbols)).astype(str)
-            with scanpy_threads(None):
-                ranked = rank_markers(logged, finest, n_genes=n_genes, max_spots=1000)
-            column = dict(zip(logged.names, range(len(symbols)), strict=True))
-            for table in (table for table in (ranked, finest.markers) if table is not None):
-                for (split, side), rows in table.groupby(["split", "side"]):
-                    found = zip(rows["names"].head(n_genes), rows["logfoldchanges"], strict=False)
-                    markers[2 * split - (side == "left")] = [
-                        (column[name], f"{fold:.1f}" if np.isfinite(fold) else "")
-                        for name, fold in found
-                        if name in column
-                    ]
-        return cls(
-            result, finest, sections, [_z_order(_pixels(section)) for section in sections], logged, symbols, markers
-        )
+        sections, genes = sections_of(adata, result, image_key="hires"), None
+        if has_expression(adata, result):
+            logged = Logged.of(stored_source(adata, result), np.flatnonzero(result.leaves >= 0))
+            genes = Genes(logged, pd.Index(symbols_of(adata, logged.names, gene_symbols)).astype(str), n_genes)
+        return cls(result, sections, [_z_order(_pixels(section)) for section in sections], genes)
 
     @cached_property
     def rows(self) -> Array:
         """The AnnData's row of each spot that is sent."""
         return np.concatenate([section.rows[order] for section, order in zip(self.sections, self.orders, strict=True)])
 
-    def describe(self) -> dict[str, Any]:
-        """The tree, the sections and the spots."""
-        finest, tree, reported = self.finest, self.finest.tree, self.result.tree.n_leaves
-        labels = dict(zip(tree.nodes_at(reported), self.result.labels, strict=True))
-        support = dict(enumerate(() if finest.support is None else finest.support, 1))
-        # The reported regions, and the branches above them, keep their colours.
-        above = {
-            node: self.result.colour_of(own) for node, own in zip(tree.nodes, self.result.tree.nodes, strict=False)
+    def annotation(self, result: Result) -> dict[str, Any]:
+        """The names as they are in `result`."""
+        said = result.said
+        return {
+            "names": [{"name": name, "colour": said.colours.get(name, "#888888")} for name in said.names],
+            "layers": [packed((own[self.rows] + 1).astype("<u2")) for own in (said.marks, said.learnt, said.branches)],
+            "confidence": None if said.confidence is None else as_bytes(said.confidence[self.rows]),
         }
+
+    def for_widget(self, adata: AnnData) -> dict[str, Any]:
+        """The tree and the spots, and the names of what can be asked for."""
+        genes = list(self.genes.symbols) if self.genes else []
+        return self._describe() | {"genes": genes, "columns": column_names(adata), "values": {}, "markers": {}}
+
+    def for_report(self, adata: AnnData, columns: Sequence[str] | None) -> dict[str, Any]:
+        """The same with all markers, their values and some columns, since a page cannot ask."""
+        if columns is None:
+            columns = column_names(adata, [section.rows for section in self.sections])[: MAX_VALUES // len(self.rows)]
+        values = {f"column:{name}": layer_values(column_layer(adata, name), self.rows) for name in columns}
+        markers, symbols = {}, []
+        if (genes := self.genes) is not None:
+            subjects = [f"node:{name}" for name in node_names(self.result).values()]
+            subjects += [f"name:{name}" for name in self.result.said.names]
+            with scanpy_threads(None):
+                found = thread_map(lambda subject: genes.markers(self.result, subject), subjects, "ranking genes")
+            markers = dict(zip(subjects, found, strict=True))
+            symbols = sorted({row[0] for lists in found for rows in lists.values() for row in rows})
+            values |= genes.values(symbols, self.rows, 1 + len(symbols) * len(self.rows) // MAX_VALUES)
+        return self._describe() | {"genes": symbols, "columns": list(columns), "values": values, "markers": markers}
+
+    def _describe(self) -> dict[str, Any]:
+        result, names = self.result, node_names(self.result)
+        finest = cut_result(result, result.whole.tree.n_leaves, None)
+        tree, support = finest.tree, dict(enumerate(() if finest.support is None else finest.support, 1))
+        # The reported regions, and the branches above them, keep their colours.
+        above = {node: result.colour_of(own) for node, own in zip(tree.nodes, result.tree.nodes, strict=False)}
         nodes = [
             {
+                "id": names[node],
                 "first": node[0],
                 "last": node[-1],
                 "split": (split := tree.split_of.get(node, 0)),
-                "label": labels.get(node, ""),
                 "colour": to_hex(above.get(node) or finest.colour_of(node)),
                 "size": int(finest.sizes[list(node)].sum()),
                 "support": f"{support[split]:.2f}" if np.isfinite(support.get(split, np.nan)) else "",
-                "markers": [(self.symbols[gene], fold) for gene, fold in markers],
             }
-            for node, markers in zip(tree.nodes, self.markers, strict=True)
+            for node in tree.nodes
         ]
+        pixels = [_pixels(section)[order] for section, order in zip(self.sections, self.orders, strict=True)]
         return {
             "format": FORMAT,
-            "run": self.result.run,
-            "level": reported,
+            "run": result.run,
+            "level": result.tree.n_leaves,
+            "nGenes": self.genes.n_genes if self.genes else 0,
             "nodes": nodes,
-            "names": finest.names or [""] * tree.n_leaves,
             "panels": list(map(_panel, self.sections)),
-            "xy": _packed(
-                np.vstack([_pixels(section)[order] for section, order in zip(self.sections, self.orders, strict=True)])
-            ),
-            "leaves": _packed((finest.leaves[self.rows] + 1).astype("<u2")),
-            "confidence": _packed(np.rint(100 * np.nan_to_num(finest.confidence[self.rows])).astype(np.uint8)),
+            "xy": packed(np.vstack(pixels)),
+            "leaves": packed((finest.leaves[self.rows] + 1).astype("<u2")),
+            "confidence": as_bytes(finest.confidence[self.rows]),
+            "annotation": self.annotation(result),
         }
-
-    def gene_values(self, genes: Sequence[int], stride: int = 1) -> dict[str, Any]:
-        """For each of `genes`, its means over runs of `stride` spots, as bytes up to its 99.5th percentile."""
-        assert self.logged is not None
-        groups, rows = np.argsort(self.rows) // stride, np.sort(self.rows)
-        sums = np.zeros((len(genes), groups.max() + 1), np.float32)
-        for part in blocks(len(rows), 50_000):
-            found = self.logged.take(rows[part])[:, list(genes)].tocoo()
-            np.add.at(sums, (found.col, groups[part][found.row]), found.data)
-        sums = (sums / np.bincount(groups)).clip(0)
-        tops = [np.quantile(values[values > 0], 0.995) if values.any() else 1 for values in sums]
-        return {
-            self.symbols[gene]: _packed(np.rint(255 * (values / top).clip(max=1)).astype(np.uint8))
-            for gene, values, top in zip(genes, sums, tops, strict=True)
-        }
-
-    def marker_values(self) -> dict[str, Any]:
-        """The values of all markers, for a page that cannot ask for them."""
-        genes = sorted({gene for markers in self.markers for gene, _ in markers})
-        stride = 1 + len(genes) * len(self.rows) // MAX_VALUES
-        return {"stride": stride, "genes": self.gene_values(genes, stride) if genes else {}}
 
 
 def _pixels(section: Section) -> Array:
     """Positions as 16-bit shares of the section's longer side."""
-    return np.rint((section.xy - np.take(section.extent, [0, 3])) / section.size.max() * 65535).astype("<u2")
+    shares = (section.xy - np.take(section.extent, [0, 3])) / section.size.max()
+    return np.rint(shares.clip(0, 1) * 65535).astype("<u2")
 
 
 def _z_order(pixels: Array) -> Array:
@@ -174,6 +159,12 @@ def _panel(section: Section) -> dict[str, Any]:
         "count": len(section.rows),
         "size": list(section.size * zoom),
         "diameter": section.diameter * zoom,
+        "spacing": section.spacing * zoom,
+        "library": section.library,
+        "z": section.z,
+        "origin": [section.extent[0], section.extent[3]],
+        "zoom": zoom,
+        "microns": section.microns,
     }
     if section.image is not None:
         left, right, bottom, top = section.image_extent

@@ -2,47 +2,50 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+import sys
+from typing import TYPE_CHECKING, Any, ClassVar
+from weakref import WeakSet
 
 import anywidget
-import numpy as np
 import traitlets
 
 from hkc._data import store
-from hkc._data.choices import Choices
-from hkc._data.slots import target_of
-from hkc.pl.viewer.content import Content, asset, script
+from hkc.pl.viewer.content import asset, script
 
 if TYPE_CHECKING:
-    from anndata import AnnData
+    from hkc.pl.viewer.session import Session
 
 
 class Explorer(anywidget.AnyWidget):
     """See :func:`hkc.pl.hkc_explorer`."""
 
     _esm, _css = script(), asset("viewer.css")
-    #: The open splits and the names, as in the report's file.
-    choices = traitlets.Dict().tag(sync=True)
-    #: The calls that reproduce them.
-    code = traitlets.Unicode().tag(sync=True)
-    problem = traitlets.Unicode().tag(sync=True)
+    #: The calls that reproduce what was done in this viewer.
+    code = traitlets.Unicode()
+    problem = traitlets.Unicode()
     _data = traitlets.Dict().tag(sync=True)
+    _open: ClassVar[WeakSet[Explorer]] = WeakSet()
 
-    def __init__(self, adata: AnnData, key: str, content: Content) -> None:
-        super().__init__(_data=content.describe() | {"stride": 1, "genes": {}, "allGenes": list(content.symbols)})
-        self._adata, self._key, self._content = adata, key, content
-        self.observe(self._store, "choices")
-        self.on_msg(self._send_gene)
+    def __init__(self, session: Session) -> None:
+        super().__init__(_data=session.content.for_widget(session.adata))
+        self._session, self._shown = session, store.fingerprint(session.adata, session.key)
+        self.on_msg(self._answer)
+        self._open.add(self)
+        if "IPython" in sys.modules and (shell := sys.modules["IPython"].get_ipython()) is not None:
+            shell.events.register("post_run_cell", _refresh_all)
 
-    def _store(self, change: Any) -> None:
-        # An error in a callback would reach no one.
-        try:
-            result = store.read(self._adata, self._key)
-            choices = Choices.parse(self.choices, result, "the explorer")
-            choices.apply(target_of(self._adata, copy=False), self._key, result)
-            self.code, self.problem = choices.as_calls(self._content.result, self._key), ""
-        except (ValueError, KeyError, TypeError) as error:
-            self.problem = f"Not stored: {error.args[0]} If the result has changed, open a new explorer."
+    def _answer(self, widget: Any, message: dict[str, Any], buffers: Any = None) -> None:
+        reply = self._session.answer(message)
+        self.send(reply)
+        if "status" in reply:
+            self.code, self.problem = reply["status"]["code"], reply["status"]["problem"]
+            self._shown = store.fingerprint(self._session.adata, self._session.key)
+        if "ticket" in message:
+            _refresh_all()
 
-    def _send_gene(self, widget: Any, name: str, buffers: Any) -> None:
-        self.send(self._content.gene_values(list(np.flatnonzero(self._content.symbols == name)[:1])))
+
+def _refresh_all(*_: object) -> None:
+    """Bring each viewer up to date with what a cell, or another viewer, has done."""
+    for viewer in list(Explorer._open):
+        if viewer.comm is not None and viewer._shown != store.fingerprint(viewer._session.adata, viewer._session.key):
+            viewer._answer(viewer, {"refresh": True})

@@ -1,0 +1,78 @@
+"""A column of ``.obs`` or a gene, as something to colour the spots by."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hkc._data.annotation import as_names
+from hkc._data.colours import as_hex, distinct_colours
+from hkc._data.expression import stored_source, symbols_of
+from hkc._data.slots import obs_column
+from hkc.core.compute.parallel import blocks
+from hkc.core.expression.logged import Logged
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+    from hkc._data.result import Result
+    from hkc._types import Array
+
+MAX_CATEGORIES = 200
+
+
+@dataclass(frozen=True)
+class Layer:
+    """A number for each spot, or its place among `categories`."""
+
+    values: Array
+    categories: list[str] | None = None
+    colours: list[str] | None = None
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The range of the colour bar, which a few extreme spots do not stretch."""
+        finite = self.values[np.isfinite(self.values)]
+        if not len(above := finite[finite > (low := finite.min(initial=np.inf))]):
+            return (float(low), float(low) + 1) if len(finite) else (0, 1)
+        return float(low), float(np.quantile(above, 0.995))
+
+
+def column_names(adata: AnnData, sections: list[Array] | None = None) -> list[str]:
+    """The columns of ``.obs`` that are worth drawing. With `sections`, only those that vary within one."""
+    columns = {name: column for name, column in adata.obs.items() if isinstance(name, str)}
+    return [
+        name
+        for name, column in columns.items()
+        if not name.endswith(("_leaf_id", "_name_id", "_finest"))
+        and (column.dtype.kind in "iuf" or column.iloc[:: 1 + len(column) // 20_000].nunique() <= MAX_CATEGORIES)
+        and (sections is None or any(column.iloc[rows].nunique(dropna=False) > 1 for rows in sections))
+    ]
+
+
+def column_layer(adata: AnnData, name: str) -> Layer:
+    """A column, with the colours that Scanpy has for it."""
+    if (column := obs_column(adata, name, "color")).dtype.kind in "iuf":
+        return Layer(column.to_numpy(np.float64, na_value=np.nan))
+    if len((found := as_names(column)).categories) > MAX_CATEGORIES:
+        raise ValueError(f"`.obs[{name!r}]` has more than {MAX_CATEGORIES} categories. Choose another column.")
+    known = as_hex(adata.uns.get(f"{name}_colors", ()))
+    own = list(as_names(column.cat.categories.to_list())) if column.dtype == "category" else []
+    by_name = dict(zip(own, known, strict=True)) if len(own) == len(known) else {}
+    colours = [by_name[title] for title in found.categories] if by_name else distinct_colours([], len(found.categories))
+    return Layer(found.codes.astype(np.int32), list(found.categories), colours)
+
+
+def layer_of(adata: AnnData, result: Result, name: str, gene_symbols: str | None) -> Layer:
+    """A column, or else a gene's normalised logarithms."""
+    if name in adata.obs:
+        return column_layer(adata, name)
+    logged = Logged.of(stored_source(adata, result), np.flatnonzero(result.leaves >= 0))
+    if not len(genes := np.flatnonzero(symbols_of(adata, logged.names, gene_symbols) == name)):
+        raise KeyError(f"`color={name!r}` is neither a column of `.obs` nor a gene. For symbols, pass `gene_symbols`.")
+    rows, values = np.flatnonzero(result.leaves >= 0), np.full(adata.n_obs, np.nan)
+    for part in blocks(len(rows), 50_000):
+        values[rows[part]] = logged.take(rows[part])[:, genes[:1]].toarray()[:, 0]
+    return Layer(values)

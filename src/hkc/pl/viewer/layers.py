@@ -1,0 +1,113 @@
+"""Genes, columns and markers, in the form that the front end draws."""
+
+from __future__ import annotations
+
+import base64
+import re
+import zlib
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hkc._data.layers import Layer
+from hkc._data.regions import node_names
+from hkc.core.compute.parallel import blocks
+from hkc.core.expression.markers import compare_sides
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from hkc._data.result import Result
+    from hkc._types import Array
+    from hkc.core.expression.logged import Logged
+
+#: Mitochondrial and ribosomal genes, which top many lists and name no tissue.
+_COMMON = re.compile(r"mt[-_.].+|m?rp[ls]\d+[a-z]?\d?|rplp\d|rpsa", re.IGNORECASE)
+_MAX_SPOTS = 1000
+
+
+def packed(array: Array) -> str:
+    """An array as text."""
+    return base64.b64encode(zlib.compress(np.ascontiguousarray(array).tobytes(), 1)).decode()
+
+
+def as_bytes(values: Array, low: float = 0, high: float = 1) -> str:
+    """Values from `low` to `high` as 1 to 255, and missing ones as 0."""
+    return packed(np.nan_to_num(1.5 + 254 * ((values - low) / (high - low)).clip(0, 1)).astype(np.uint8))
+
+
+def layer_values(layer: Layer, rows: Array | slice = slice(None), stride: int = 1) -> dict[str, Any]:
+    """One layer of the map."""
+    if layer.categories is not None:
+        codes = packed((layer.values[rows] + 1).astype("<u2"))
+        return {"codes": codes, "categories": layer.categories, "colours": layer.colours}
+    low, high = layer.limits
+    return {"codes": as_bytes(layer.values[rows], low, high), "low": low, "high": high, "stride": stride}
+
+
+@dataclass(frozen=True)
+class Genes:
+    """The expression behind a result."""
+
+    logged: Logged
+    symbols: pd.Index
+    n_genes: int
+
+    @cached_property
+    def _common(self) -> Array:
+        return np.array([_COMMON.fullmatch(symbol) is not None for symbol in self.symbols])
+
+    def values(self, symbols: Sequence[str], rows: Array, stride: int = 1) -> dict[str, Any]:
+        """For each gene, its means over runs of `stride` of `rows`."""
+        first = pd.Series(range(len(self.symbols)), self.symbols)[~self.symbols.duplicated()]
+        genes, groups, rows = first[list(symbols)].tolist(), np.argsort(rows) // stride, np.sort(rows)
+        sums = np.zeros((len(genes), groups.max() + 1), np.float32)
+        for part in blocks(len(rows) * bool(genes), 50_000):
+            found = self.logged.take(rows[part])[:, genes].tocoo()
+            np.add.at(sums, (found.col, groups[part][found.row]), found.data)
+        means = sums / np.bincount(groups)
+        return {
+            f"gene:{symbol}": layer_values(Layer(own), stride=stride)
+            for symbol, own in zip(symbols, means, strict=True)
+        }
+
+    def markers(self, result: Result, subject: str) -> dict[str, list[tuple[str, str, bool]]]:
+        """The genes of ``"node:..."`` or ``"name:..."`` against the rest, and of a node against its sibling."""
+        (kind, _, title), whole = subject.partition(":"), result.whole
+        if kind == "name":
+            return {"rest": self._between(inside := result.said.called(title), ~inside & (whole.leaves >= 0))}
+        names = node_names(result)
+        place, node = next((i, node) for i, node in enumerate(whole.tree.nodes) if names[node] == title)
+        inside = np.isin(whole.leaves, node)
+        found = {"rest": self._between(inside, ~inside & (whole.leaves >= 0))}
+        if not place:
+            return found
+        # Those of `rank_splits` rest on more spots.
+        split, side = (place + 1) // 2, ("right", "left")[place % 2]
+        stored = None if result.markers is None else result.markers.query(f"split == {split} and side == {side!r}")
+        if stored is not None and len(stored) >= self.n_genes and self.logged.names.is_unique:
+            stored = stored.set_axis(self.logged.names.get_indexer(stored["names"]))
+            return found | {"sibling": self._listed(stored[stored.index >= 0])}
+        return found | {
+            "sibling": self._between(inside, np.isin(whole.leaves, whole.tree.splits[split - 1][place % 2]))
+        }
+
+    def _between(self, ours: Array, theirs: Array) -> list[tuple[str, str, bool]]:
+        rng = np.random.default_rng(0)
+        sides = [np.sort(rng.permutation(np.flatnonzero(side))[:_MAX_SPOTS]) for side in (ours, theirs)]
+        if min(map(len, sides)) < 2:
+            return []
+        table = compare_sides(self.logged.take(np.concatenate(sides)), len(sides[0]), "wilcoxon")
+        return self._listed(table[table["scores"] > 0].sort_values("scores", ascending=False, kind="stable"))
+
+    def _listed(self, table: pd.DataFrame) -> list[tuple[str, str, bool]]:
+        """The first genes, and further ones to fill the list when the common ones are left out."""
+        common, rank = self._common[table.index], np.arange(len(table))
+        folds = table["logfoldchanges"][(rank < self.n_genes) | (~common & (np.cumsum(~common) <= self.n_genes))]
+        return [
+            (self.symbols[gene], f"{fold:.1f}" if np.isfinite(fold) else "", bool(self._common[gene]))
+            for gene, fold in folds.items()
+        ]
