@@ -7,6 +7,7 @@ import csv
 import gzip
 import io
 import json
+import re
 import zlib
 from collections import Counter
 from contextlib import contextmanager
@@ -26,7 +27,9 @@ _MARKS = (
 )
 _SEPARATORS = "\t;,| "
 _BLANK = " \t\r\n\xa0\ufeff\x1a"
-_LINES_TO_JUDGE = 12
+_LINES_TO_JUDGE, _LINES_IN_FIELD = 12, 50
+_QUOTED = re.compile(r'"[^"]*"')
+_OPEN_FIELD = re.compile(r'(?:^|[\t;,|]) *"(?:[^"]|"")*$')
 
 
 @contextmanager
@@ -62,10 +65,23 @@ def read_json(path: Path) -> Any:
             raise ValueError(f"{path} is not valid JSON ({error}). Mend it there, or export it again.") from None
 
 
+def _records(lines: Iterator[tuple[int, str]]) -> Iterator[tuple[int, str]]:
+    """Join the lines that a quoted field runs across. A quote that never closes is left as it is."""
+    for number, line in lines:
+        held = [(number, line)]
+        if '"' in line and line.count('"') % 2 and _OPEN_FIELD.search(line):
+            for further in islice(lines, _LINES_IN_FIELD):
+                held.append(further)
+                if further[1].count('"') % 2:
+                    held = [(number, " ".join(part.rstrip("\r\n") for _, part in held))]
+                    break
+        yield from held
+
+
 def text_lines(path: Path) -> Iterator[tuple[int, str]]:
     """The numbered lines that hold anything but a comment."""
     with open_text(path) as text:
-        for number, line in enumerate(text, 1):
+        for number, line in _records(enumerate(text, 1)):
             if line.strip(_BLANK + ',;"') and not (line[0] == "#" and "=" in line):
                 yield number, line.rstrip("\r\n\x1a")
 
@@ -86,6 +102,23 @@ def _width(fields: list[str]) -> int:
     return next((i + 1 for i in range(len(fields) - 1, -1, -1) if fields[i]), 0)
 
 
+def _usual_width(lines: list[str], separator: str) -> int:
+    return Counter(_width(split_fields(line, separator)) for line in lines).most_common(1)[0][0]
+
+
+def _separator(head: list[str], body: list[str]) -> str | None:
+    """The first mark in most rows that also cuts the header to their width. Commas come late: they may be decimal."""
+    bare = [_QUOTED.sub('""', line).strip() for line in body]
+    marks = [mark for mark in _SEPARATORS if sum(mark in line for line in bare) * 2 >= len(bare)]
+    header = next((line for line in head if any(mark in line for mark in marks if mark != " ")), "")
+    fitting = [
+        mark
+        for mark in marks
+        if mark in header and mark != " " and 0 <= _usual_width(body, mark) - _width(split_fields(header, mark)) <= 1
+    ]
+    return next(iter(fitting or marks), None)
+
+
 @dataclass
 class Table:
     """A header, and the lines under it. The header may lack a field for the rows' names."""
@@ -103,11 +136,9 @@ class Table:
         if len(head) < 2:
             raise ValueError(f"{path} has no rows under a header. It may be empty or truncated.")
         body = [line for _, line in head[len(head) // 2 :]]
-        # Tabs and semicolons come first, since commas may be decimal marks.
-        separator = next((s for s in _SEPARATORS if sum(s in line.strip() for line in body) * 2 >= len(body)), None)
-        if separator is None:
+        if (separator := _separator([line for _, line in head], body)) is None:
             raise ValueError(f"{path} is not a table: its rows have no tabs, semicolons, commas or spaces.")
-        width = Counter(_width(split_fields(line, separator)) for line in body).most_common(1)[0][0]
+        width = _usual_width(body, separator)
         for place, (_, line) in enumerate(head[:-1]):
             options = [split_fields(line, s) for s in dict.fromkeys(separator + _SEPARATORS[:-1])]
             for fields in options:

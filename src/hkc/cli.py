@@ -71,12 +71,13 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--bin-size",
         type=lambda text: int(text) if text.isdigit() else text,
-        help="for Visium HD (8, or 'cells') and Stereo-seq (50)",
+        help="for Visium HD (8) and Stereo-seq (50), or 'cells'",
     )
     add("--use-raw", action="store_true", help="take the expression from .raw")
     add("--locations", type=Path, help="bead locations, if the input is a Slide-seq expression table")
     for name, (kind, text) in _PASSED_ON.items():
         add(f"--{name.replace('_', '-')}", type=kind, help=text)
+    add("--modality", action="append", metavar="KEY", help="key of .obsm or column of .obs to add; may be repeated")
     add("--no-correct-sections", dest="correct_sections", action="store_false", help="keep section effects")
     add("--seed", type=int, default=0, help="random seed (default: 0)")
     add("-j", "--n-jobs", type=int, default=-1, help="threads (default: all cores)")
@@ -143,11 +144,10 @@ def _run(args: argparse.Namespace, paths: dict[str, Path]) -> None:
     import scanpy as sc
 
     from hkc import datasets, io, tl
-    from hkc._data import store
     from hkc._data.choices import opens_a_level
-    from hkc._data.sections import places_of
     from hkc._data.slots import LIBRARY
-    from hkc.io._spot_tables import file_suffix, viewer_tables
+    from hkc.io._outlines import outlines_by_library
+    from hkc.io._spot_tables import viewer_tables
 
     sc.settings.verbosity = 1 if args.quiet else 2
     if args.input is not None and args.locations is not None and not args.more:
@@ -163,6 +163,7 @@ def _run(args: argparse.Namespace, paths: dict[str, Path]) -> None:
         adata = datasets.simulate()
         args.n_clusters = 6 if args.n_clusters is None else args.n_clusters
     options: dict[str, Any] = {name: value for name in _PASSED_ON if (value := getattr(args, name)) is not None}
+    options |= {"modalities": args.modality} if args.modality else {}
     key = args.key_added or "hkc"
     jobs = None if args.n_jobs == -1 else args.n_jobs
     if (args.names is None and (not args.marks or args.n_clusters or options)) or key not in adata.uns:
@@ -196,13 +197,9 @@ def _run(args: argparse.Namespace, paths: dict[str, Path]) -> None:
         _write(adata, key, {kind: scratch(path) for kind, path in paths.items()}, args.gene_symbols)
         for name, table in viewer_tables(adata, key).items() if "map" in paths else ():
             table.to_csv(scratch(args.output / name), index=False)
-        if args.outlines:
-            result = store.read(adata, key)
-            for library in map(str, places_of(adata, result, (result.leaves >= 0).nonzero()[0]).libraries.categories):
-                io.write_outlines(
-                    adata, scratch(args.output / f"outlines{file_suffix(library)}.geojson"), key, library_id=library
-                )
-    sc.logging.info("wrote " + ", ".join(map(str, written)))
+        for name, text in outlines_by_library(adata, key) if args.outlines else ():
+            scratch(args.output / name).write_text(text, encoding="utf-8")
+    sc.logging.info("wrote " + ", ".join(map(str, written[:12])) + ", and more" * (len(written) > 12))
 
 
 def _write(adata: AnnData, key: str, paths: dict[str, Path], gene_symbols: str | None) -> None:

@@ -9,15 +9,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from hkc._checks import check_choice
 from hkc._data import logg
 from hkc._data.slots import as_mask, look_up
-from hkc.core.compute.arrays import is_lazy
+from hkc.core.compute.arrays import check_sparse, is_lazy
 from hkc.core.expression.attributes import Source
 from hkc.core.expression.matrix import Expression, Scaling
 from hkc.core.expression.projection import GeneMasks
 from hkc.core.expression.values import AS_GIVEN, COUNTS
+from hkc.core.modalities.kinds import EXPRESSION
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -61,9 +63,15 @@ def expression_of(adata: AnnData, layer: str | None, rows: Array | None = None, 
         raise ValueError(f"`{place}` holds no expression. Name a `layer`, or attributes with `use_rep`.")
     if np.dtype(matrix.dtype).kind not in "biuf":
         raise TypeError(f"`{place}` must hold real numbers, got {matrix.dtype}. Convert it.")
-    if getattr(matrix, "format", "csr") != "csr":
-        matrix = (matrix.to_memory() if hasattr(matrix, "to_memory") else matrix).tocsr()
-    return Expression(matrix, np.arange(adata.n_obs) if rows is None else rows, place, _scaling(var))
+    return Expression(_by_rows(matrix, place), np.arange(adata.n_obs) if rows is None else rows, place, _scaling(var))
+
+
+def _by_rows(matrix: Any, place: str) -> Any:
+    """`matrix`, checked, in a form whose rows are quick to read."""
+    convert = getattr(matrix, "format", "csr") != "csr"
+    matrix = matrix.to_memory() if convert and hasattr(matrix, "to_memory") else matrix
+    check_sparse(matrix, f"`{place}`")
+    return matrix.tocsr() if convert else matrix
 
 
 def _scaling(var: pd.DataFrame) -> Scaling | None:
@@ -117,11 +125,24 @@ def source_of(
         matrix = expression_of(adata, layer).matrix
     else:
         matrix = look_up(adata.obsm, use_rep, "use_rep", ".obsm")
-        matrix = matrix.tocsr() if hasattr(matrix, "tocsr") else matrix if is_lazy(matrix) else np.asarray(matrix)
+        matrix = (
+            _by_rows(matrix, f".obsm[{use_rep!r}]")
+            if hasattr(matrix, "tocsr")
+            else matrix
+            if is_lazy(matrix)
+            else np.asarray(matrix)
+        )
     if len(matrix.shape) != 2 or matrix.shape[1] == 0:
         raise ValueError(f"`use_rep={use_rep!r}` must have one row a spot and some columns, got shape {matrix.shape}.")
     ready = 30 if "pca" in use_rep.lower() else matrix.shape[1]
     return Source(Expression(matrix, rows, f".obsm[{use_rep!r}]"), adata.var_names, masks, ready)
+
+
+def no_source(adata: AnnData, rows: Array) -> Source:
+    """One attribute that is the same in all spots, for modalities that stand alone."""
+    genes = np.ones(adata.n_vars, bool)
+    blank = Expression(sparse.csr_matrix((adata.n_obs, 1), dtype=np.float32), rows, "")
+    return Source(blank, adata.var_names, GeneMasks(genes, genes), 1)
 
 
 def stored_source(adata: AnnData, result: Result, layer: str | None = None) -> Source:
@@ -167,9 +188,10 @@ def with_symbols(adata: AnnData, result: Result, gene_symbols: str | None) -> Re
     """`result` with its markers under their symbols, for showing."""
     if result.markers is None:
         return result
-    return replace(
-        result, markers=result.markers.assign(names=symbols_of(adata, result.markers["names"], gene_symbols))
-    )
+    names = result.markers["names"].to_numpy(object)
+    genes = result.markers.get("modality", EXPRESSION) == EXPRESSION
+    symbols = np.where(genes, symbols_of(adata, names, gene_symbols), names)
+    return replace(result, markers=result.markers.assign(names=symbols))
 
 
 def has_expression(adata: AnnData, result: Result) -> bool:

@@ -44,7 +44,7 @@ def microns_of(adata: AnnData, name: str) -> float | None:
     return None if microns is None else float(microns)
 
 
-def image_of(adata: AnnData, name: str, rows: Array, wanted: str, *, alone: bool) -> Image:
+def image_of(adata: AnnData, name: str, rows: Array, wanted: str, *, alone: bool, most: int = MAX_PIXELS) -> Image:
     """The image of the section `name`, which holds `rows`. `alone` says that there is no other section."""
     libraries = {key: entry for key, entry in libraries_of(adata).items() if len(entry.get("images", ()))}
     if libraries and name not in libraries:
@@ -60,7 +60,7 @@ def image_of(adata: AnnData, name: str, rows: Array, wanted: str, *, alone: bool
     images, scales = library.get("images", {}), {"tissue_fullres_scalef": 1.0, **library.get("scalefactors", {})}
     for kind in (wanted, "hires", "lowres", *images):
         if kind in images and (scale := scales.get(f"tissue_{kind}_scalef")):
-            step = -(-max(np.shape(images[kind])[:2]) // MAX_PIXELS)
+            step = -(-max(np.shape(images[kind])[:2]) // most)
             return Image(np.asarray(images[kind][::step, ::step]), float(scale) / step)
     if (
         images

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from hkc._data import logg
-from hkc._data.expression import as_stored, source_of, symbols_of, var_of
+from hkc._data.expression import as_stored, no_source, source_of, symbols_of, var_of
+from hkc._data.modalities import read_modalities
 from hkc._data.places import Places, locate
 from hkc._data.positions import checked_positions, coordinates, has_coordinates
 from hkc._data.result import Result, from_params
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
     from hkc._types import Array
     from hkc.core.expression.attributes import Source
+    from hkc.core.modalities.kinds import Modality
 
 _SECTION_COLUMN = re.compile("batch|sample|section|librar|slide|slice|donor|patient|dataset|replicate", re.IGNORECASE)
 
@@ -41,11 +43,17 @@ class Slots:
     library_key: str | None = None
     use_raw: bool = False
     batch_key: str | None = None
+    modalities: Sequence[str] = ()
+    #: For each of them, the share that the user gave it, or NaN.
+    modality_shares: Sequence[float] = ()
 
     @property
     def params(self) -> dict[str, Any]:
         """What is stored."""
-        return asdict(self) | ({} if isinstance(self.spatial_key, str) else {"spatial_key": list(self.spatial_key)})
+        lists = {name: list(own) or None for name, own in vars(self).items() if isinstance(own, list | tuple)}
+        return (
+            asdict(self) | lists | ({} if isinstance(self.spatial_key, str) else {"spatial_key": [*self.spatial_key]})
+        )
 
 
 @dataclass(frozen=True)
@@ -62,6 +70,7 @@ class Input:
     stored_graph: Graph | None
     #: Columns whose names suggest that they tell sections apart.
     groupings: dict[str, Array]
+    modalities: list[Modality]
 
 
 def chosen_rows(adata: AnnData, mask_obs: Any) -> Array:
@@ -84,7 +93,11 @@ def read_input(
     positions: Array | None = None,
 ) -> Input:
     """Read and check `rows`. `positions` stand in for the AnnData's own; `spatial` says whether a graph is needed."""
-    source = source_of(adata, rows, slots.layer, slots.use_rep, use_raw=slots.use_raw, mask_var=mask_var)
+    modalities = read_modalities(adata, slots.modalities or (), slots.modality_shares or (), rows)
+    if modalities and not (slots.layer or slots.use_rep or slots.use_raw) and (adata.X is None or not adata.n_vars):
+        source = no_source(adata, rows)
+    else:
+        source = source_of(adata, rows, slots.layer, slots.use_rep, use_raw=slots.use_raw, mask_var=mask_var)
     key = _graph_key(adata, slots)
     stored = None if key is None else look_up(adata.obsp, key, "connectivity_key", ".obsp")
     graph = (
@@ -112,7 +125,7 @@ def read_input(
     names = [name for name in adata.obs if _SECTION_COLUMN.search(str(name))] if slots.library_key is None else []
     groupings = {str(name): pd.Categorical(adata.obs[name]).codes[rows] for name in names}
     slots = replace(slots, connectivity_key=key) if spatial else slots
-    return Input(slots, adata.n_obs, rows, source, codes, batches, xy, graph, groupings)
+    return Input(slots, adata.n_obs, rows, source, codes, batches, xy, graph, groupings, modalities)
 
 
 def read_again(adata: AnnData, result: Result, rows: Array) -> Input:

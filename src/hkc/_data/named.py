@@ -71,6 +71,7 @@ def as_regions(result: Result, tree: Dendrogram, labels: list[str]) -> Result:
         annotation=own,
         names=labels,
         evidence=result.evidence,
+        modalities=result.modalities,
         genes=result.genes,
         run=zlib.crc32(leaves.tobytes()) % 2_000_000,
     )

@@ -73,6 +73,8 @@ class Result:
     #: From `rank_splits`; one row a split, side and gene.
     markers: pd.DataFrame | None = None
     evidence: pd.DataFrame | None = None
+    #: One row a modality, with its kind and its share.
+    modalities: pd.DataFrame | None = None
     comparison: Comparison | None = None
     #: The genes that went into the components, and those that `mask_var` allowed.
     genes: dict[str, Array] = field(default_factory=dict)

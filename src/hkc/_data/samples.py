@@ -88,14 +88,14 @@ def design_of(
             f"The effect of {groupby!r} cannot be told from that of {list(others)} in {len(table)} samples. Drop "
             "one of them."
         )
-    return Design(groups, values)
+    return Design(groups, values, pd.factorize(table[pair_key])[0] if pair_key else np.zeros(len(table), int))
 
 
-def as_pseudobulk(counts: Array, obs: pd.DataFrame, genes: pd.Index, adata: AnnData) -> AnnData:
+def as_pseudobulk(counts: Array, shares: Array, obs: pd.DataFrame, genes: pd.Index, adata: AnnData) -> AnnData:
     """An AnnData of summed counts, with what `adata` knows of the genes."""
     known = (
         adata.var.loc[genes]
         if adata.var_names.is_unique and genes.isin(adata.var_names).all()
         else pd.DataFrame(index=genes)
     )
-    return AnnData(counts, obs, known.copy())
+    return AnnData(counts, obs, known.copy(), layers={"psbulk_props": shares})

@@ -125,3 +125,13 @@ def sections_of(
             for z, part in planes.items()
         ]
     return sections
+
+
+def framed(sections: list[Section]) -> list[Section]:
+    """For a picture: without the stray spots that would shrink the tissue to a dot."""
+    kept = [section.without_strays() for section in sections]
+    if lost := sum(len(whole.rows) - len(part.rows) for whole, part in zip(sections, kept, strict=True)):
+        warnings.warn(
+            f"{lost} spot(s) lie far from all others, and are not drawn. Check their positions.", stacklevel=3
+        )
+    return kept

@@ -207,3 +207,19 @@ def shapes_among_spots(
     return shapely.transform(geometries, lambda xy: xy @ move[:2, :2].T + move[:2, 2]), library if len(
         moves
     ) == 1 else None
+
+
+def image_among_spots(sdata: Any, table: AnnData, name: str | None, row: int, xy: Array) -> tuple[Any, Array]:
+    """The pixels of an image, by default the largest beside the spot `row`, and the matrix from positions to them."""
+    from spatialdata.transformations import get_transformation
+
+    ours, found = _placing(sdata, table, row, xy), []
+    for image in sdata.images.values() if name is None else [sdata.images[name]]:
+        theirs = get_transformation(image, get_all=True)
+        if shared := sorted(set(ours) & set(theirs), key="global".__eq__):
+            a, b = (own[shared[0]].to_affine_matrix(("x", "y"), ("x", "y")) for own in (theirs, ours))
+            pixels = (image if hasattr(image, "shape") else next(iter(image["scale0"].data_vars.values()))).data
+            found.append(((shared[0] != "global", pixels.size), pixels, np.linalg.solve(a, b)))
+    if not found:
+        raise KeyError(f"No image shares a coordinate system with the spots, which are in {list(ours)}. Pass `image`.")
+    return max(found, key=lambda entry: entry[0])[1:]

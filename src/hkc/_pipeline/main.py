@@ -10,9 +10,11 @@ import pandas as pd
 from hkc._data.colours import tree_colours
 from hkc._data.result import Finer, Result, from_params
 from hkc._pipeline.attributes import describe
+from hkc._pipeline.batches import warn_if_regions_are_batches
 from hkc.core.compute.progress import note
 from hkc.core.expression.attributes import Attributes
 from hkc.core.expression.recipe import Recipe
+from hkc.core.modalities.kinds import EXPRESSION
 from hkc.core.model.fit import fit_model
 from hkc.core.options import Options, Request, kind_of, resolve_options
 from hkc.core.presets import Preset, preset_of
@@ -34,6 +36,8 @@ def find_regions(given: Input, recipe: Recipe, options: Options) -> Result:
     layout = lay_out(given, recipe.preset, options)
     attributes = describe(given, layout, recipe, options.random_state)
     model = fit_model(attributes.points, options)
+    if layout.batches.any() and recipe.correct_sections:
+        warn_if_regions_are_batches(model.labels, layout.batches)
     return _result(given, attributes, model)
 
 
@@ -89,7 +93,14 @@ def _result(given: Input, attributes: Attributes, model: Model) -> Result:
     names, allowed = given.source.names.to_numpy(), given.source.masks.allowed
     genes = {} if attributes.genes is None else {"used": names[attributes.genes]}
     genes |= {} if attributes.unshared is None else {"unshared": names[attributes.unshared]}
+    modalities = None
+    if attributes.shares is not None:
+        kinds = ["missing" if not len(own.present) else own.kind.name for own in given.modalities]
+        first = attributes.recipe.values or ("missing" if given.source.absent else "features")
+        titles = [EXPRESSION, *(own.name for own in given.modalities)]
+        modalities = pd.DataFrame({"modality": titles, "kind": [first, *kinds], "share": attributes.shares})
     return Result(
+        modalities=modalities,
         tree=model.level.tree,
         leaves=among_all(given, model.labels, -1),
         confidence=among_all(given, model.found.confidence, np.nan),

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from hkc.core.compute.parallel import thread_map
 from hkc.core.expression.logged import Logged
-from hkc.core.expression.markers import compare_sides
+from hkc.core.expression.markers import compare_sides, separation
+from hkc.core.modalities.kinds import EXPRESSION, FEATURES, Modality
 
 if TYPE_CHECKING:
     from hkc._data.result import Result
+    from hkc._types import Array
     from hkc.core.expression.attributes import Source
 
 
@@ -22,28 +25,38 @@ def read_logged(source: Source, result: Result) -> Logged:
 
 
 def rank_markers(
-    logged: Logged, result: Result, *, method: str = "wilcoxon", n_genes: int, max_spots: int
+    logged: Logged | None, modalities: list[Modality], result: Result, *, method: str, n_genes: int, max_spots: int
 ) -> pd.DataFrame | None:
-    """One row a split, side and gene, the strongest first."""
+    """One row a split, side and gene, the strongest first. With `modalities`, their columns follow the genes."""
     order = np.random.default_rng(0).permutation(len(result.leaves))
     shuffled = result.leaves[order]
+    having = [np.isin(order, modality.present) for modality in modalities]
 
-    def rank(number: int) -> pd.DataFrame | None:
-        sides = [
-            np.sort(order[(shuffled >= side[0]) & (shuffled <= side[-1])][:max_spots])
-            for side in result.tree.splits[number - 1]
-        ]
-        if min(map(len, sides)) < 2:
-            return None
-        table = compare_sides(logged.take(np.concatenate(sides)), len(sides[0]), method)
-        table.insert(0, "names", logged.names.to_numpy())
-        left, right = (
-            table.assign(side="left"),
-            table.assign(side="right", scores=-table["scores"], logfoldchanges=-table["logfoldchanges"]),
-        )
-        return pd.concat([side[side["scores"] > 0].nlargest(n_genes, "scores") for side in (left, right)]).assign(
-            split=number
-        )
+    def sides_of(number: int, known: Array | bool = True) -> list[Array]:
+        wanted = (known & (shuffled >= side[0]) & (shuffled <= side[-1]) for side in result.tree.splits[number - 1])
+        return [np.sort(order[own][:max_spots]) for own in wanted]
 
-    tables = [table for table in thread_map(rank, range(1, result.tree.n_leaves), "ranking genes") if table is not None]
+    def ranked(name: str, values: sparse.csr_matrix, n_left: int, names: pd.Index, folds: Any = None) -> pd.DataFrame:
+        table = compare_sides(values, n_left, method)
+        table = table if folds is None else table.assign(logfoldchanges=folds)
+        table.insert(0, "names", names.to_numpy(object))
+        right = table.assign(side="right", scores=-table["scores"], logfoldchanges=-table["logfoldchanges"])
+        best = pd.concat(
+            [own[own["scores"] > 0].nlargest(n_genes, "scores") for own in (table.assign(side="left"), right)]
+        )
+        return best.assign(modality=name, separation=separation(values, n_left)) if modalities else best
+
+    def rank(number: int) -> list[pd.DataFrame]:
+        tables = []
+        if logged is not None and min(map(len, sides := sides_of(number))) > 1:
+            tables.append(ranked(EXPRESSION, logged.take(np.concatenate(sides)), len(sides[0]), logged.names))
+        for modality, known in zip(modalities, having, strict=True):
+            if min(map(len, sides := sides_of(number, known))) > 1:
+                left, right = (modality.take(side).mean(axis=0).clip(0) + 1e-9 for side in sides)
+                folds = np.nan if modality.kind is FEATURES else np.log2(left / right)
+                values = sparse.csr_matrix(modality.prepared(np.concatenate(sides)))
+                tables.append(ranked(modality.name, values, len(sides[0]), modality.columns.astype(str), folds))
+        return [table.assign(split=number) for table in tables]
+
+    tables = [table for own in thread_map(rank, range(1, result.tree.n_leaves), "ranking genes") for table in own]
     return pd.concat(tables, ignore_index=True) if tables else None

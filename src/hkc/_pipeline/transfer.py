@@ -9,8 +9,10 @@ import numpy as np
 
 from hkc._data.annotation import Annotation
 from hkc._data.result import Finer
-from hkc._pipeline.attributes import corrected, learn
+from hkc._pipeline.attributes import learn
+from hkc._pipeline.batches import corrected
 from hkc._pipeline.main import among_all, lay_out, stored_recipe
+from hkc._pipeline.modalities import with_modalities
 from hkc.core.clustering.novelty import Limits
 from hkc.core.compute.arrays import stacked
 from hkc.core.expression.attributes import open_source, project_all
@@ -42,14 +44,16 @@ def transfer_regions(
         return Side(source, layout, sample)
 
     old, new, n = side(reference), side(query), len(reference.rows)
-    pair, correct = Pair.of(old, new, recipe.normalization), correct and old.source.ready is None
-    fitted, effects = learn(
-        pair.source, pair.sample, replace(recipe, correct_sections=correct, normalization=pair.normalization), rng
-    )
+    pair, recipe = Pair.of(old, new, recipe.normalization), replace(recipe, correct_sections=correct)
+    fitted, effects = learn(pair.source, pair.sample, replace(recipe, normalization=pair.normalization), rng)
     ours, theirs = pair.projectors(fitted.project)
     layout = old.layout.beside(new.layout)
     values = stacked(project_all(old.source.expression, ours), project_all(new.source.expression, theirs))
     points = corrected(Points(values, layout.graph, ours.views), layout.batches, effects, rng)
+    if query.modalities:
+        by_name = {own.name: own for own in reference.modalities}
+        both = [by_name[own.name].beside(own) for own in query.modalities]
+        points = with_modalities(points, both, layout, recipe, seed).points
 
     whole, k = result.whole, result.tree.n_leaves
     known = replace(points, values=points.values[:n], graph=old.layout.graph)

@@ -15,6 +15,9 @@ if TYPE_CHECKING:
     from hkc.core.clustering.dendrogram import Dendrogram
 
 
+_DEALS = 4000
+
+
 @dataclass(frozen=True)
 class Design:
     """One row a sample."""
@@ -23,6 +26,15 @@ class Design:
     groups: pd.Categorical
     #: Numeric columns, or indicators of categories and pairs.
     covariates: Array
+    #: Groups could have been dealt in any order among the samples that have one number here.
+    pairs: Array
+
+    def least_pvalue(self, held: Array | slice = slice(None)) -> float:
+        """The chance that random dealing gives these very groups, up to the names of those that are alike."""
+        table = pd.crosstab(self.pairs[held], self.groups.codes[held]).to_numpy()
+        ways = scipy.special.gammaln(table.sum(axis=1) + 1).sum() - scipy.special.gammaln(table + 1).sum()
+        alike = np.unique(table, axis=1, return_counts=True)[1]
+        return float(min(np.exp(scipy.special.gammaln(alike + 1).sum() - ways), 1))
 
 
 def shares_by_split(tree: Dendrogram, counts: Array) -> Array:
@@ -51,7 +63,7 @@ def compare_splits(tree: Dendrogram, counts: Array, design: Design) -> pd.DataFr
 
 
 def _test(balance: Array, design: Design) -> dict[str, float]:
-    """A linear model of the log ratio. Of the usual F test and one for unequal variances, the weaker counts."""
+    """A linear model of the log ratio. The weakest of three tests counts: F, unequal variances, random deals."""
     from statsmodels.regression.linear_model import OLS
 
     codes, held = design.groups.codes, ~np.isnan(balance)
@@ -83,7 +95,9 @@ def _test(balance: Array, design: Design) -> dict[str, float]:
         pvalues.append(scipy.stats.f.sf(effects @ np.linalg.pinv(covariance + 1e-20 * np.eye(m)) @ effects / m, m, df))
         margins.append(scipy.stats.t.ppf(0.975, df) * np.sqrt(covariance[largest, largest]))
     margin = max(margins)
-    found["pvals"] = max(pvalues)
+    found["pvals"] = max(
+        *pvalues, design.least_pvalue(held), _dealt(balance[held], indicators, others, design.pairs[held])
+    )
     if present[0] == 0:  # else there is no effect against the reference
         found |= {
             "effect": effects[largest],
@@ -91,3 +105,18 @@ def _test(balance: Array, design: Design) -> dict[str, float]:
             "effect_high": effects[largest] + margin,
         }
     return found
+
+
+def _dealt(balance: Array, indicators: Array, others: Array, pairs: Array) -> float:
+    """The share of random deals in which the groups explain as much (Freedman and Lane 1983)."""
+
+    def rest(values: Array) -> Array:
+        return values - others @ (others.T @ values)
+
+    own, groups, order = rest(balance), linalg.orth(rest(indicators.astype(float))), np.argsort(pairs, kind="stable")
+    deals = np.empty((len(own), _DEALS + 1), int)
+    deals[order] = np.argsort(pairs[:, None] + np.random.default_rng(0).random(deals.shape), axis=0)
+    deals[:, 0] = np.arange(len(own))
+    dealt = rest(own[deals])
+    explained = ((groups.T @ dealt) ** 2).sum(axis=0) / np.maximum((dealt**2).sum(axis=0), 1e-300)
+    return float((explained[1:] >= explained[0] - 1e-9).mean())

@@ -1,7 +1,18 @@
 """A stored result as tables and text."""
 
+from ._modalities import modalities
 from ._patches import patches
-from ._study import comparison, pseudobulk
+from ._study import comparison, pseudobulk, sharing
 from ._tree import evidence, newick, split_markers, tree
 
-__all__ = ["comparison", "evidence", "newick", "patches", "pseudobulk", "split_markers", "tree"]
+__all__ = [
+    "comparison",
+    "evidence",
+    "modalities",
+    "newick",
+    "patches",
+    "pseudobulk",
+    "sharing",
+    "split_markers",
+    "tree",
+]

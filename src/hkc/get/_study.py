@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from hkc._checks import check_integer
+from hkc._checks import check_integer, check_number
 from hkc._data import store
+from hkc._data.annotation import cross_table
 from hkc._data.expression import stored_source
 from hkc._data.regions import spots_of
 from hkc._data.samples import as_pseudobulk, read_samples
@@ -54,6 +55,44 @@ def comparison(adata: AnnData, key: str = "hkc", *, samples: bool = False) -> pd
     return pd.concat([sides, tests, means], axis=1).set_axis(numbers)
 
 
+def sharing(
+    adata: AnnData, sample_key: str | None = None, key: str = "hkc", *, min_share: float = 0.02
+) -> pd.DataFrame:
+    """Which regions the samples of a study share, one row a leaf or branch.
+
+    ``n_samples`` is the number of samples in which it occurs. ``main_sample`` is the one in which it is commonest,
+    and ``main_share`` that sample's part of it if all samples were equally large. ``private`` says that this is
+    more than twice that of all others together.
+
+    Parameters
+    ----------
+    sample_key
+        Column of ``.obs`` that names the patient; by default the result's batches.
+    min_share
+        A region occurs in a sample if it holds this share of the sample's spots, or half its share of the study.
+    """
+    result = store.read(adata, key)
+    sample_key = sample_key or result.params.get("batch_key") or result.params.get("library_key")
+    if sample_key is None:
+        raise ValueError(f"{key!r} was found in one section. Name the column of samples with `sample_key`.")
+    samples, nodes = read_samples(adata, sample_key, result.leaves >= 0, {}), result.tree.nodes[1:] or result.tree.nodes
+    by_leaf = cross_table(samples.codes, len(samples.table), result.leaves, result.tree.n_leaves)
+    counts = np.column_stack([by_leaf[:, list(node)].sum(axis=1) for node in nodes])
+    shares = counts / by_leaf.sum(axis=1, keepdims=True)
+    main = shares.max(axis=0) / shares.sum(axis=0).clip(1e-30)
+    least = np.minimum(check_number("min_share", min_share, 0, 1, closed=True), shares.mean(axis=0) / 2)
+    words = [f"split {result.tree.split_of[node]}" if len(node) > 1 else result.labels[node[0]] for node in nodes]
+    table = {
+        "name": [result.title_of(node) or None for node in nodes],
+        "n_obs": counts.sum(axis=0),
+        "n_samples": ((shares >= least) & (counts > 0)).sum(axis=0),
+        "main_sample": samples.table.index[shares.argmax(axis=0)],
+        "main_share": main,
+        "private": main > 2 / 3,
+    }
+    return pd.DataFrame(table, pd.Index(words, name="node"))
+
+
 def pseudobulk(
     adata: AnnData,
     sample_key: str,
@@ -83,7 +122,8 @@ def pseudobulk(
     Returns
     -------
     Dense integer counts, one row a sample and region. ``obs`` has the sample, the region under `key`,
-    ``n_spots``, and every column that is constant within samples.
+    ``n_spots``, and every column that is constant within samples. decoupler's filters find ``psbulk_cells``,
+    ``psbulk_counts`` and the layer ``psbulk_props``, the share of spots with a count.
     """
     result, min_spots = store.read(adata, key), check_integer("min_spots", min_spots, 1)
     wanted = list(
@@ -96,15 +136,18 @@ def pseudobulk(
     n, k = len(samples.table), nodes.shape[1]
     groups = np.where(labelled, samples.codes * k + parts, -1)
     counts = np.rint(nodes @ logged.sums(groups, n * k).reshape(n, k, -1)).astype(np.int64).reshape(n * len(wanted), -1)
+    seen = (nodes @ logged.sums(groups, n * k, seen=True).reshape(n, k, -1)).reshape(counts.shape)
     titles = [",".join(map(str, region)) if isinstance(region, tuple) else str(region) for region in wanted]
     obs = samples.table.loc[samples.table.index.repeat(len(wanted))]
     obs = obs.drop(columns=[name for name in obs if str(name).startswith(f"{key}_")]).assign(
         **{key: pd.Categorical(titles * n, list(dict.fromkeys(titles)))},
         n_spots=(set_sizes(groups, n * k).reshape(n, k) @ nodes.T).ravel(),
     )
+    obs = obs.assign(psbulk_cells=obs["n_spots"], psbulk_counts=counts.sum(axis=1))
     obs.index = obs.index + "_" + obs[key].astype(str).to_numpy()
     kept = obs["n_spots"].to_numpy() >= min_spots
-    return as_pseudobulk(counts[kept], obs[kept], logged.names, adata)
+    shares = seen[kept] / obs["n_spots"].to_numpy()[kept, None]
+    return as_pseudobulk(counts[kept], shares, obs[kept], logged.names, adata)
 
 
 def _parts(masks: list[Array], labelled: Array) -> tuple[Array, Array]:

@@ -82,6 +82,7 @@ def split_markers(
 
     ``side`` says where a gene is higher, ``"left"`` or ``"right"``, and ``scores`` and
     ``logfoldchanges`` are for that side against the other. ``pvals`` and ``pvals_adj`` only rank.
+    With `modalities`, the column ``modality`` tells genes from proteins or cell types.
 
     Parameters
     ----------
@@ -97,7 +98,7 @@ def split_markers(
     check_choice("side", side, (None, "left", "right"))
     if result.markers is None or not (rows := result.markers["split"] == split).any():
         raise KeyError(f"Split {split} has no markers. Run `hkc.tl.rank_splits`, which needs two spots on each side.")
-    table = result.markers.loc[rows, ["names", "side", "scores", "logfoldchanges", "pvals", "pvals_adj"]]
+    table = result.markers[rows].filter(["names", "modality", "side", "scores", "logfoldchanges", "pvals", "pvals_adj"])
     table = table if side is None else table[table["side"] == side]
     return table.sort_values("scores", ascending=False, kind="stable").reset_index(drop=True)
 
@@ -107,13 +108,16 @@ def evidence(adata: AnnData, key: str = "hkc") -> pd.DataFrame:
 
     ``information`` is the share of the spatial variance that it explains, ``agreement`` its mean
     adjusted Rand index with the kernel's partitions, and the highest ``score`` is the level that
-    ``n_clusters=None`` reports. ``supported`` marks that level, those within 0.03 of it, and
-    lesser peaks within 0.1.
+    ``n_clusters=None`` reports. ``supported`` marks that level, and up to two other peaks that come within 0.1
+    of it and stand 0.01 clear of the dip towards any higher one.
     """
+    from scipy.signal import find_peaks  # slow to import
+
     table = store.read(adata, key).evidence
     if table is None:
         raise KeyError(f"No levels were weighed for {key!r}. Run `hkc.tl.hkc` with its defaults, or `n_clusters=None`.")
     table = table.set_index("n_clusters").filter(["information", "agreement", "score"])
-    score = table["score"]
-    peak, behind = score >= score.rolling(3, min_periods=1, center=True).max(), score.max() - score
-    return table.assign(supported=(behind <= 0.03) | (peak & (behind <= 0.1)))
+    score = table["score"].to_numpy()
+    peaks = find_peaks(np.pad(score, 1, constant_values=score.min() - 1), score.max() - 0.1, prominence=0.01)[0] - 1
+    best = [score.argmax(), *peaks[np.argsort(-score[peaks])][:3]]
+    return table.assign(supported=np.isin(np.arange(len(score)), best))

@@ -6,6 +6,8 @@ import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from hkc.io._gem import is_gem
+
 if TYPE_CHECKING:
     from collections.abc import Iterator
     from pathlib import Path
@@ -14,6 +16,8 @@ _TEXT = r"\.(?:csv|tsv|txt)"
 #: A file's role -> how its name ends, before any ``.gz``; and the usual name. What comes before names the sample.
 ROLES = {
     "h5": (r"(?:(?:filtered|raw)_feature_(?:bc|cell)_matrix|cell_feature_matrix)\.h5", "filtered_feature_bc_matrix.h5"),
+    "seeker counts": (r"MoleculesPerMatchedBead\.mtx", "MoleculesPerMatchedBead.mtx"),
+    "seeker beads": (r"MatchedBeadLocation\.csv", "MatchedBeadLocation.csv"),
     "mtx": (r"matrix\.mtx", "matrix.mtx.gz"),
     "barcodes": (rf"barcodes{_TEXT}", "barcodes.tsv.gz"),
     "features": (rf"(?:features|genes){_TEXT}", "features.tsv.gz"),
@@ -28,6 +32,7 @@ ROLES = {
     "cell_by_gene": (r"cell_by_gene(?P<after>[^.]*)\.csv", "cell_by_gene.csv"),
     "cell_metadata": (r"cell_metadata(?P<after>[^.]*)\.csv", "cell_metadata.csv"),
     "gem": (rf"\.gem(?:{_TEXT})?", ".gem.gz"),
+    "gef": (r"\.gef", ".gef"),
     "bead counts": (rf"(?:digital_expression|MappedDGEForR){_TEXT}", "digital_expression.txt.gz"),
     "beads": (rf"(?:bead_locations|BeadLocationsForR){_TEXT}", "bead_locations.csv"),
     "selection": (rf"_selection{_TEXT}", "_selection.tsv"),
@@ -36,10 +41,15 @@ ROLES = {
     "zarr": (r"\.zarr", ".zarr"),
     "array counts": (r"\.tsv", "ST-cnts/<section>.tsv.gz"),
 }
+#: Visium HD's bins. Any other length in a name is the user's, such as a depth.
+_BINS = r"(?:square_\d{3}|002|008|016)um"
+_ARCHIVE = re.compile(r".*(?<!\.zarr)\.(?:zip|tar|tgz|7z|tar\.(?:gz|bz2|xz|zst))", re.IGNORECASE)
+#: Files that hold a whole sample.
+WHOLE = ("h5ad", "zarr", "gem", "gef")
 #: Folders within a sample, and words in a prefix, that do not name it.
 _PARTS = (
     r"spatial|(?:filtered|raw)(?:_feature_(?:bc|cell)(?:_matrix)?)?|cell_feature(?:_matrix)?|"
-    r"ST-cnts|ST-spotfiles|ST-pat|lbl|(?:binned|segmented)_outputs|outs|(?:square_)?\d{3}um"
+    rf"ST-cnts|ST-spotfiles|ST-pat|lbl|(?:binned|segmented)_outputs|outs|{_BINS}"
 )
 _PART = re.compile(rf"(?:^|[_.-])(?:{_PARTS})(?=$|[_.-])", re.IGNORECASE)
 _DEPTH = 5
@@ -105,7 +115,16 @@ class Bundle:
                 return path
         raise FileNotFoundError(
             f"{self.anchor.path} needs {' or '.join(ROLES[role][1] for role in roles)} of the same sample beside it."
+            + to_unpack(self.anchor.folder)
         )
+
+
+def to_unpack(path: Path) -> str:
+    """A sentence on the archives at or in `path`, if there are any."""
+    found = [
+        file.name for file in (sorted(path.iterdir()) if path.is_dir() else [path]) if _ARCHIVE.fullmatch(file.name)
+    ]
+    return f" Unpack the archive {', '.join(found[:3])} first." if found else ""
 
 
 def is_store(path: Path) -> bool:
@@ -117,34 +136,34 @@ def recognise_file(path: Path) -> Found | None:
     """A file's role and sample, from its name and folders."""
     if path.is_dir():
         return Found(path, "zarr", path.parent, path.name.removesuffix(".zarr"), None)
+    if (table := re.fullmatch(rf"(.*?)(?:\.gem)?{_TEXT}(?:\.gz)?", path.name, re.IGNORECASE)) and is_gem(path):
+        return Found(path, "gem", path.parent, table[1], None)
     for role, (ending, _) in ROLES.items():
         if match := re.fullmatch(rf"(?P<before>.*?){ending}(?:\.gz)?", path.name, re.IGNORECASE):
             folder, prefix = path.parent, match["before"].rstrip("_.-") + (match.groupdict().get("after") or "")
             while (
-                role not in ("h5ad", "gem")
+                role not in WHOLE
                 and (rest := _PART.sub("", folder.name)) != folder.name
                 and (not rest or re.search("spatial$|matrix$", folder.name))
             ):
                 folder, prefix = folder.parent, prefix or rest
             inner = str(path.relative_to(folder))
-            size = re.search(r"(?<!\d)(\d{3})um", inner)
+            size = re.search(rf"(?<!\d){_BINS}", inner)
             unit = (
-                int(size[1])
+                int(size[0][-5:-2])
                 if size
                 else "cells"
                 if re.search("segmented_outputs|feature_cell|cell_segmentations", inner)
                 else None
             )
-            return Found(
-                path, role, folder, (prefix if role in ("h5ad", "gem") else _PART.sub("", prefix)).strip("_.-"), unit
-            )
+            return Found(path, role, folder, (prefix if role in WHOLE else _PART.sub("", prefix)).strip("_.-"), unit)
     return None
 
 
 def list_files(folder: Path, depth: int = _DEPTH) -> Iterator[Found]:
     """All files under a folder that have a role."""
     for path in sorted(folder.iterdir()):
-        if path.name.startswith((".", "__MACOSX")):
+        if path.name.startswith((".", "__MACOSX")) or not path.exists():  # such as a link whose target was not copied
             continue
         if path.is_dir() and not is_store(path):
             yield from list_files(path, depth - 1) if depth else ()

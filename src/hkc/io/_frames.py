@@ -67,6 +67,11 @@ def read_frame(
     for place in frame:
         if frame[place].dtype.kind not in "iufb":
             frame[place] = frame[place].fillna("").astype(str).str.strip(" \t\xa0")
+        if place in map(places.get, numbers) and (grouped := _thousands(frame[place])) is not None:
+            raise ValueError(
+                f"The column {table.header[place]!r} of {path} has {grouped!r}, which may be thousands or a decimal. "
+                "Save the table without thousands separators, and with decimal points."
+            )
         if place in map(places.get, numbers) and (frame[place].dtype.kind not in "iuf" or np.isinf(frame[place]).any()):
             frame[place] = [
                 table.number(str(text), number) for text, (number, _) in zip(frame[place], rows, strict=True)
@@ -74,6 +79,25 @@ def read_frame(
     names = {place: name for name, place in places.items()}
     frame.columns = pd.Index([names.get(place, name or f"column_{place}") for place, name in enumerate(table.header)])
     return frame.loc[:, ~frame.columns.duplicated()]
+
+
+def _thousands(column: pd.Series) -> str | None:
+    """A value of a column in which every mark could part thousands."""
+    if column.dtype.kind == "f":  # points were read as decimals, which leaves only the values below 1000 whole
+        marked = column[column % 1 > 0]
+        beyond = column[column > marked.max() + 1]
+        return (
+            f"{marked.iloc[0]:.3f}"
+            if len(beyond) > 2
+            and beyond.max() < 1000
+            and marked.min() > 1
+            and marked.round(3).equals(marked)
+            and beyond.median() > 4 * marked.max()
+            else None
+        )
+    if column.dtype.kind in "iub" or not len(marked := column[column.str.contains("[.,]")]):
+        return None
+    return marked.iloc[0] if marked.str.fullmatch(r"-?[1-9]\d{0,2}(,\d{3})+").all() else None
 
 
 def _parse(table: Table, rows: list[tuple[int, str]], texts: list[int]) -> pd.DataFrame:

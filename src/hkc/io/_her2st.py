@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from hkc._data.images import MAX_PIXELS
+from hkc._data.stains import read_picture
 from hkc._text import Table
 from hkc.io._counts import read_matrix
 from hkc.io._frames import read_frame
@@ -36,6 +38,7 @@ def read_her2st(root: str | Path, section: str) -> AnnData:
     -------
     Counts in ``X``, pixel positions in ``obsm["spatial"]``, ``obs["array_col"]`` and
     ``obs["array_row"]``, and the study's pathologist's labels in ``obs["region"]`` if there are any.
+    The image in ``ST-imgs``, if it is there, goes to ``uns["spatial"]``.
     """
     root = Path(root) / "data" if (Path(root) / "data" / "ST-cnts").is_dir() else Path(root)
     counts, spots = _find(root / "ST-cnts", section), _find(root / "ST-spotfiles", f"{section}_selection")
@@ -45,7 +48,16 @@ def read_her2st(root: str | Path, section: str) -> AnnData:
             f"Need ST-cnts/{section}.tsv.gz and ST-spotfiles/{section}_selection.tsv under {root}. "
             f"The sections with counts there are {known}."
         )
-    return _read(counts, spots, _find(root / "ST-pat" / "lbl", f"{section}_labeled_coordinates"))
+    adata = _read(counts, spots, _find(root / "ST-pat" / "lbl", f"{section}_labeled_coordinates"))
+    if (path := min((root / "ST-imgs" / section[:1] / section).glob("[!.]*.jp*g"), default=None)) is not None:
+        try:
+            pixels, scale = read_picture(path, MAX_PIXELS)
+        except ValueError as error:
+            warnings.warn(f"The image is left out: {error}", stacklevel=2)
+        else:
+            library = {"images": {"hires": pixels}, "scalefactors": {"tissue_hires_scalef": scale}}
+            adata.uns["spatial"] = {section: library}
+    return adata
 
 
 def read_array(files: Bundle) -> AnnData:

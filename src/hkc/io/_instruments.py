@@ -7,12 +7,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from hkc.io._bundles import Bundle, is_store, list_files, recognise_file
+from hkc.io._bundles import WHOLE, Bundle, is_store, list_files, recognise_file, to_unpack
+from hkc.io._chips import ROLES as CHIP_ROLES
+from hkc.io._chips import best_of_chip, chip_of, unit_of
 from hkc.io._cosmx import read_cosmx
 from hkc.io._her2st import read_array
 from hkc.io._merscope import read_merscope
+from hkc.io._seeker import read_seeker
 from hkc.io._slideseq import read_puck
-from hkc.io._stereoseq import read_gem
+from hkc.io._stereoseq import read_stereoseq
 from hkc.io._stored import read_h5ad, read_zarr
 from hkc.io._visium import read_visium
 from hkc.io._xenium import read_xenium
@@ -22,6 +25,8 @@ if TYPE_CHECKING:
 
     from anndata import AnnData
 
+    from hkc.io._bundles import Found
+
 
 @dataclass(frozen=True)
 class Instrument:
@@ -29,6 +34,8 @@ class Instrument:
 
     #: A file of one of these roles shows that there is such a sample.
     signs: tuple[str, ...]
+    #: The roles that hold its counts.
+    counts: tuple[str, ...]
     read: Callable[[Bundle], AnnData]
     #: Whether it is an instrument's own output, and not an object that someone has stored.
     original: bool = True
@@ -40,14 +47,15 @@ def _read_tenx(files: Bundle) -> AnnData:
 
 
 INSTRUMENTS = {
-    "Visium or Xenium": Instrument(("h5", "mtx", "spots", "segments", "cells"), _read_tenx),
-    "CosMx": Instrument(("expression", "metadata"), read_cosmx),
-    "MERSCOPE": Instrument(("cell_by_gene", "cell_metadata"), read_merscope),
-    "Stereo-seq": Instrument(("gem",), read_gem),
-    "Slide-seq": Instrument(("bead counts", "beads"), read_puck),
-    "her2st": Instrument(("selection",), read_array),
-    "h5ad": Instrument(("h5ad",), read_h5ad, original=False),
-    "zarr": Instrument(("zarr",), read_zarr, original=False),
+    "Visium or Xenium": Instrument(("h5", "mtx", "spots", "segments", "cells"), ("h5", "mtx"), _read_tenx),
+    "CosMx": Instrument(("expression", "metadata"), ("expression",), read_cosmx),
+    "MERSCOPE": Instrument(("cell_by_gene", "cell_metadata"), ("cell_by_gene",), read_merscope),
+    "Stereo-seq": Instrument(("gem", "gef"), ("gem", "gef"), read_stereoseq),
+    "Seeker": Instrument(("seeker counts", "seeker beads"), ("seeker counts",), read_seeker),
+    "Slide-seq": Instrument(("bead counts", "beads"), ("bead counts",), read_puck),
+    "her2st": Instrument(("selection",), ("array counts",), read_array),
+    "h5ad": Instrument(("h5ad",), ("h5ad",), read_h5ad, original=False),
+    "zarr": Instrument(("zarr",), ("zarr",), read_zarr, original=False),
 }
 HD_BIN_SIZE = 8
 
@@ -70,13 +78,13 @@ def find_specimens(path: Path, bin_size: int | str | None) -> list[Specimen]:
     elif (own := recognise_file(path)) is None:
         files = []
     else:
-        files = [own] if own.role in ("h5ad", "zarr", "gem") else list(list_files(own.folder, 3))
+        files = [own] if own.role in WHOLE else list(list_files(own.folder, 3))
 
     found: list[Specimen] = []
     for instrument in INSTRUMENTS.values():
         for anchor in (file for role in instrument.signs for file in files if file.role == role):
             # A second file of counts with another prefix is another sample. Any other file may be a known sample's.
-            counts = anchor.role in (instrument.signs[0], "mtx")
+            counts = anchor.role in (instrument.signs[0], "mtx", "gef")
             known = [other.files for other in found if other.instrument is instrument and anchor in other.files.files]
             if not any(
                 not counts or (other.anchor.prefix, other.anchor.unit) == (anchor.prefix, anchor.unit)
@@ -90,15 +98,49 @@ def find_specimens(path: Path, bin_size: int | str | None) -> list[Specimen]:
     if single:
         holding = [one for one in found if any(file.path == path for file in one.files.files)]
         found = [one for one in holding if one.files.anchor.path == path] or holding
+    found = [one for one in found if not _is_stray(one, found)]
     # Results that were saved beside an instrument's files are no further samples.
     found = [one for one in found if one.instrument.original] or found
     if not found:
         raise ValueError(
-            f"{path} is not a Visium, Xenium, CosMx, MERSCOPE, Stereo-seq, Slide-seq or her2st sample, nor h5ad or "
-            "zarr. "
-            "Keep the instrument's file names. For other Slide-seq tables, use `hkc.io.read_slideseq` or --locations."
+            f"{path} is not a Visium, Xenium, CosMx, MERSCOPE, Stereo-seq, Slide-seq, Seeker or her2st sample, nor "
+            "h5ad or zarr."
+            + (
+                to_unpack(path)
+                or " Keep the instrument's file names. For other Slide-seq tables, use "
+                "`hkc.io.read_slideseq` or --locations."
+            )
         )
-    return _one_unit(found, bin_size)
+    return _one_unit(_one_per_chip(found, bin_size), bin_size)
+
+
+def _is_stray(one: Specimen, found: list[Specimen]) -> bool:
+    """Whether a table without counts merely lies among the files of a whole sample, as a viewer's export does."""
+
+    def whole(specimen: Specimen) -> bool:
+        anchor, files = specimen.files.anchor, specimen.files.files
+        # Any table may pass for an array's counts, so those must have the sample's name.
+        return any(
+            file.role in specimen.instrument.counts and (file.role != "array counts" or file.prefix == anchor.prefix)
+            for file in files
+        )
+
+    return not whole(one) and any(
+        whole(other)
+        and other.instrument.original
+        and one.files.anchor.folder.is_relative_to(other.files.anchor.folder)
+        and (other.instrument is not one.instrument or not other.files.anchor.prefix)
+        for other in found
+    )
+
+
+def _one_per_chip(found: list[Specimen], bin_size: int | str | None) -> list[Specimen]:
+    chips: dict[tuple[Path, str], list[Found]] = {}
+    for anchor in (one.files.anchor for one in found):
+        if anchor.role in CHIP_ROLES and (anchor.role != "h5ad" or unit_of(anchor)):
+            chips.setdefault((anchor.folder, chip_of(anchor)), []).append(anchor)
+    spare = {file for files in chips.values() for file in set(files) - {best_of_chip(files, bin_size)}}
+    return [one for one in found if one.files.anchor not in spare]
 
 
 def _one_unit(found: list[Specimen], bin_size: int | str | None) -> list[Specimen]:
@@ -114,7 +156,12 @@ def _one_unit(found: list[Specimen], bin_size: int | str | None) -> list[Specime
             raise ValueError(
                 f"{same[0].files.name} has no bins of {wanted} µm. Choose `bin_size` from {list(filter(None, units))}."
             )
-        if not any(units) and bin_size is not None and same[0].files.anchor.role != "gem":
+        if (
+            not any(units)
+            and bin_size is not None
+            and (anchor := same[0].files.anchor).role not in ("gem", "gef")
+            and not unit_of(anchor)
+        ):
             raise ValueError(
                 f"`bin_size` is for the binned outputs of Visium HD and for Stereo-seq, and {same[0].files.name} is "
                 "neither. Drop it."

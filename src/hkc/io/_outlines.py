@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import json
-import re
 import warnings
+from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,10 +15,16 @@ from matplotlib.colors import to_rgb
 
 from hkc._checks import check_number
 from hkc._data import store
-from hkc._data.sections import sections_of
+from hkc._data.sections import Section, places_of, sections_of
 from hkc._data.spatialdata import add_shapes, plain_table
 from hkc._files import whole_or_nothing
 from hkc.core.space.outlines import trace
+from hkc.io._spot_tables import file_suffixes
+
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+
+    from hkc._data.result import Result
 
 
 def write_outlines(
@@ -56,15 +62,8 @@ def write_outlines(
     result, scale = store.read(table, key), check_number("scale", scale, 0, np.inf)
     if path is None and table is adata:
         raise ValueError("An AnnData cannot hold shapes. Name the `path` of a GeoJSON file.")
-    (titles, colours, codes), sections = result.titled, sections_of(table, result, library_id=library_id)
-    frames = []
-    for section in sections:
-        rows = [
-            (titles[code], colours[code], piece)
-            for code, shape in trace(section, codes).items()
-            for piece in shape.geoms
-        ]
-        frames.append(pd.DataFrame(rows, columns=["name", "color", "geometry"]))
+    sections = sections_of(table, result, library_id=library_id)
+    frames = [_pieces(section, result) for section in sections]
     if path is not None:
         if len(sections) > 1:
             warnings.warn(
@@ -72,17 +71,39 @@ def write_outlines(
                 "`library_id`.",
                 stacklevel=2,
             )
-        features = [
-            _feature(name, colour, piece, section.name, scale)
-            for section, frame in zip(sections, frames, strict=True)
-            for name, colour, piece in frame.to_numpy()
-        ]
         with whole_or_nothing(Path(path)) as scratch:
-            scratch.write_text(json.dumps({"type": "FeatureCollection", "features": features}), encoding="utf-8")
+            scratch.write_text(_geojson(sections, frames, scale), encoding="utf-8")
     if table is not adata:
+        suffixes = file_suffixes((section.name for section in sections), r"\W")
         for section, frame in zip(sections, frames, strict=True):
-            suffix = re.sub(r"\W", "_", f"_{section.name}") if len(sections) > 1 or library_id else ""
+            suffix = suffixes[section.name] if len(sections) > 1 or library_id else ""
             add_shapes(adata, table, f"{key}_outlines{suffix}", frame, section)
+
+
+def outlines_by_library(adata: Any, key: str) -> Iterator[tuple[str, str]]:
+    """For each library, a file's name and its GeoJSON."""
+    result = store.read(adata, key)
+    suffixes = file_suffixes(places_of(adata, result, np.flatnonzero(result.leaves >= 0)).libraries.categories)
+    for library, planes in groupby(sections_of(adata, result, library_id=list(suffixes)), lambda one: one.library):
+        sections, suffix = list(planes), suffixes[library or next(iter(suffixes))]
+        yield f"outlines{suffix}.geojson", _geojson(sections, [_pieces(one, result) for one in sections], 1)
+
+
+def _pieces(section: Section, result: Result) -> pd.DataFrame:
+    titles, colours, codes = result.titled
+    rows = [
+        (titles[code], colours[code], piece) for code, shape in trace(section, codes).items() for piece in shape.geoms
+    ]
+    return pd.DataFrame(rows, columns=["name", "color", "geometry"])
+
+
+def _geojson(sections: list[Section], frames: list[pd.DataFrame], scale: float) -> str:
+    features = [
+        _feature(name, colour, piece, section.name, scale)
+        for section, frame in zip(sections, frames, strict=True)
+        for name, colour, piece in frame.to_numpy()
+    ]
+    return json.dumps({"type": "FeatureCollection", "features": features})
 
 
 def _feature(name: str, colour: str, piece: shapely.Polygon, library: str, scale: float) -> dict[str, Any]:

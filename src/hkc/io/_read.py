@@ -35,8 +35,9 @@ def read(
 ) -> AnnData:
     """Read an instrument's output, or a stored object. The kind is told from the files.
 
-    It reads Visium, Visium HD, Xenium, CosMx, MERSCOPE, Stereo-seq (GEM), Slide-seq, her2st, h5ad,
-    zarr and SpatialData. Files may lie in one flat folder, gzipped and prefixed with their sample.
+    It reads Visium, Visium HD, Xenium, CosMx, MERSCOPE, Stereo-seq (GEM and GEF), Slide-seq, Curio Seeker,
+    her2st, h5ad, zarr and SpatialData.
+    Files may lie in one flat folder, gzipped and prefixed with their sample.
 
     Parameters
     ----------
@@ -44,7 +45,7 @@ def read(
         A folder, one of a sample's files, or a list of these.
     bin_size
         For Visium HD, the size of the bins in µm (8), or ``"cells"`` for its segmented cells. For
-        Stereo-seq, the side of a bin in positions (50).
+        Stereo-seq, the side of a bin in positions (50), or ``"cells"``.
     section
         Read only the sample of this name.
     table_key
@@ -98,7 +99,8 @@ def _read_one(specimen: Specimen, name: str, table_key: str | None) -> AnnData:
         adata.obs["control_counts"] = adata.X @ controls.astype(np.float32)
         logg.info(f"left out {controls.sum()} control probes of {name}; their total is in `.obs['control_counts']`")
     if (others := ~genes & ~controls).any():
-        adata.obsm["other_features"] = adata[:, others].to_df()
+        names = ad.utils.make_index_unique(adata.var_names[others])
+        adata.obsm["other_features"] = pd.DataFrame(adata.X[:, others].toarray(), adata.obs_names, names)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Variable names are not unique")
         if not genes.all():

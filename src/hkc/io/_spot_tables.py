@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import re
+from itertools import count
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from hkc._data import store
-from hkc._data.slots import LIBRARY, sections_by
+from hkc._data.slots import sections_by
 from hkc.core.space.graph import members
 
 if TYPE_CHECKING:
+    from collections.abc import Iterable
+
     from anndata import AnnData
 
 
@@ -24,33 +27,41 @@ def as_text(name: str) -> str:
 def viewer_tables(adata: AnnData, key: str) -> dict[str, pd.DataFrame]:
     """The tables for the instrument's own viewer, by file name: one a library, with its original ids."""
     result = store.read(adata, key)
-    kind = (
-        "loupe"
-        if "array_row" in adata.obs and "in_tissue" in adata.obs
-        else "xenium_explorer"
-        if "x_centroid" in adata.obs
-        else None
-    )
+    visium = {"array_row", "in_tissue"} <= set(adata.obs.columns) or re.match(r"cellid_\d+-\d", adata.obs_names[0])
+    kind = "loupe" if visium else "xenium_explorer" if "x_centroid" in adata.obs else None
     if kind is None:
         return {}
     rows, tables = np.flatnonzero(result.leaves >= 0), {}
     libraries = sections_by(adata, result.params.get("library_key"), rows)
     titled = result.titled
     names, colours = (np.array(texts)[titled.codes[rows]] for texts in ([*map(as_text, titled.titles)], titled.colours))
-    for library, own in zip(map(str, libraries.categories), members(libraries.codes), strict=True):
-        ids = [
-            as_text(id.removesuffix(f"-{library}") if result.params.get("library_key") == LIBRARY else id)
-            for id in adata.obs_names[rows[own]]
-        ]
+    parts, suffixes = (
+        dict(zip(map(str, libraries.categories), members(libraries.codes), strict=True)),
+        file_suffixes(libraries.categories),
+    )
+    # Joining appends each library's name. 10x's ids end in a number of their own, which stays.
+    numbered = all(name.isdigit() for name in parts)
+    ending = r".*-\d+-" if numbered else ".*-"
+    joined = all(
+        adata.obs_names[rows[own]].str.fullmatch(ending + re.escape(name)).all() for name, own in parts.items()
+    )
+    for library, own in parts.items():
+        ids = [as_text(id.removesuffix(f"-{library}") if joined else id) for id in adata.obs_names[rows[own]]]
         columns = (
             {"Barcode": ids, as_text(key): names[own]}
             if kind == "loupe"
             else {"cell_id": ids, "group": names[own], "color": colours[own]}
         )
-        tables[f"{kind}{file_suffix(library)}.csv"] = pd.DataFrame(columns)
+        tables[f"{kind}{suffixes[library]}.csv"] = pd.DataFrame(columns)
     return tables
 
 
-def file_suffix(library: str) -> str:
-    """A library's name as the end of a file's."""
-    return re.sub(r"[^\w.-]", "_", f"_{library}") if library else ""
+def file_suffixes(libraries: Iterable[object], unsafe: str = r"[^\w.-]") -> dict[str, str]:
+    """Each library's name as the end of a file's. Those that a file system would confuse are numbered."""
+    suffixes, taken = {}, set()
+    for library in map(str, libraries):
+        stem = re.sub(unsafe, "_", f"_{library}")[:100] if library else ""
+        numbered = (f"{stem}_{number}" if number > 1 else stem for number in count(1))
+        suffixes[library] = next(name for name in numbered if name.casefold() not in taken)
+        taken.add(suffixes[library].casefold())
+    return suffixes

@@ -1,4 +1,4 @@
-"""Stereo-seq's GEM tables: one row a gene and position."""
+"""Stereo-seq's counts, from GEM or GEF, summed in square bins or in cells."""
 
 from __future__ import annotations
 
@@ -10,32 +10,76 @@ from anndata import AnnData
 from scipy import sparse
 
 from hkc._checks import check_integer
-from hkc._text import Table, naming_damage, open_text
-from hkc.io._frames import find_column
+from hkc._text import naming_damage
+from hkc.io._gef import gef_cells, gef_counts
+from hkc.io._gem import gem_counts
 
 if TYPE_CHECKING:
-    from collections.abc import Iterator
-    from pathlib import Path
+    from collections.abc import Callable, Iterable
 
+    from hkc._types import Array
     from hkc.io._bundles import Bundle
+    from hkc.io._gem import Counted
 
 BIN_SIZE = 50
-_ROWS = 2_000_000
-_COLUMNS = {
-    "gene": ("geneName", "geneID"),
-    "x": ("x",),
-    "y": ("y",),
-    "count": ("MIDCount", "MIDCounts", "UMICount", "UMICounts"),
-}
 
 
-def read_gem(files: Bundle) -> AnnData:
-    """Square bins, named by their corner and placed at their centre, in the table's own unit."""
-    size = check_integer("bin_size", BIN_SIZE if files.bin_size is None else files.bin_size, 1)
+def read_stereoseq(files: Bundle) -> AnnData:
+    """Bins are named by their corner and placed at their centre. Positions count DNBs from the chip's origin."""
+    path, gef = files.anchor.path, files.anchor.role == "gef"
+    if gef and (cells := gef_cells(path, wanted=files.bin_size)) is not None:
+        return cells
+    counted = gef_counts(path) if gef else gem_counts(path, cells=files.bin_size == "cells")
+    if files.bin_size == "cells":
+        return _cells(counted)
+    unit = counted.bin_size
+    size = -(-BIN_SIZE // unit) * unit if files.bin_size is None else check_integer("bin_size", files.bin_size, 1)
+    if size % unit:
+        raise ValueError(f"{path} is in bins of {unit} already. Choose a multiple of that as `bin_size`.")
+    with naming_damage(path):
+        return _bins(counted, size)
+
+
+def _bins(counted: Counted, size: int) -> AnnData:
+    chunks, unit = counted.chunks, counted.bin_size
+    if unit > 1:
+        # The vendor's tools write either the bins' numbers or their corners.
+        chunks = list(chunks)
+        unit = unit if any((chunk[["x", "y"]].to_numpy() % unit).any() for chunk in chunks) else 1
+
+    def corner(chunk: pd.DataFrame) -> Array:
+        return (chunk["x"].to_numpy() * unit // size << 32) + chunk["y"].to_numpy() * unit // size
+
+    matrix, keys, genes = _summed(chunks, corner)
+    corners = np.column_stack(np.divmod(keys, 2**32)) * size
+    obs = pd.DataFrame(index=[f"{x}_{y}" for x, y in corners.tolist()])
+    return AnnData(matrix, obs, pd.DataFrame(index=genes), obsm={"spatial": corners + size / 2 + counted.offset})
+
+
+def _cells(counted: Counted) -> AnnData:
+    """A cell lies at the mean of its counts. Cell 0 holds those outside all cells."""
+    moments = []
+
+    def cell(chunk: pd.DataFrame) -> Array:
+        weighted = chunk[["x", "y"]].mul(chunk["count"], axis=0).assign(count=chunk["count"])
+        moments.append(weighted.groupby(chunk["cell"]).sum())
+        return chunk["cell"].to_numpy()
+
+    matrix, ids, genes = _summed(counted.chunks, cell)
+    sums = pd.concat(moments).groupby(level=0).sum().loc[ids].to_numpy(float)
+    kept = (ids > 0) & (sums[:, 2] > 0)
+    obsm = {"spatial": sums[kept, :2] / sums[kept, 2:] + counted.offset}
+    return AnnData(matrix[kept], pd.DataFrame(index=ids[kept].astype(str)), pd.DataFrame(index=genes), obsm=obsm)
+
+
+def _summed(
+    chunks: Iterable[pd.DataFrame], key: Callable[[pd.DataFrame], Array]
+) -> tuple[sparse.csr_matrix, Array, pd.Index]:
+    """The counts by key and gene, and the keys and the genes in their order."""
     bins, genes = pd.Index([], dtype=np.int64), pd.Index([], dtype=object)
     sums: list[sparse.csr_matrix] = []
-    for chunk in _chunks(files.need("gem")):
-        codes, keys = pd.factorize((chunk["x"].to_numpy() // size << 32) + chunk["y"].to_numpy() // size)
+    for chunk in chunks:
+        codes, keys = pd.factorize(key(chunk))
         names = chunk["gene"].cat.categories.str.strip(" \xa0")
         bins, genes = bins.append(pd.Index(keys).difference(bins)), genes.append(names.difference(genes))
         places = (
@@ -52,39 +96,9 @@ def read_gem(files: Bundle) -> AnnData:
         sums[-1].resize(matrix.shape)
         matrix = matrix + sums.pop()
     rows, columns = bins.argsort(), genes.argsort()
-    corners = np.column_stack(np.divmod(bins.to_numpy()[rows], 2**32)) * size
     matrix = matrix[rows]
     matrix = sparse.csr_matrix(
         (matrix.data, np.argsort(columns).astype(np.int32)[matrix.indices], matrix.indptr), matrix.shape
     )
     matrix.sort_indices()
-    obs = pd.DataFrame(index=[f"{x}_{y}" for x, y in corners.tolist()])
-    return AnnData(matrix, obs, pd.DataFrame(index=genes[columns]), obsm={"spatial": corners + size / 2})
-
-
-def _chunks(path: Path) -> Iterator[pd.DataFrame]:
-    table = Table.open(path)
-    names = {find_column(table.header, aliases, path): name for name, aliases in _COLUMNS.items()}
-    first, gene, numbers = next(table.lines)[0], next(iter(names)), ["x", "y", "count"]
-    layout = {
-        "sep": r"\s+" if table.separator == " " else table.separator,
-        "skiprows": first - 1,
-        "header": None,
-        "usecols": list(names),
-        "skipinitialspace": True,
-    }
-    with open_text(path) as text, naming_damage(path):
-        for chunk in pd.read_csv(
-            text, dtype={gene: "category"}, keep_default_na=False, na_values=[""], chunksize=_ROWS, **layout
-        ):
-            chunk = chunk.rename(columns=names).dropna(how="all")
-            chunk = chunk[~chunk["gene"].isin(["Total", "TOTAL", "Sum"])]  # a spreadsheet's closing row
-            values = chunk[numbers].apply(pd.to_numeric, errors="coerce")
-            if (bad := ~((values >= 0) & (values % 1 == 0)).all(axis=1) | chunk["gene"].isna()).any():
-                raise ValueError(
-                    f"Near line {first + bad.idxmax()}, {path} has {list(map(str, chunk[bad].iloc[0]))} where a "
-                    "gene and "
-                    "three "
-                    "whole numbers belong. It is truncated or edited: use the original file."
-                )
-            yield values.astype(np.int64).assign(gene=chunk["gene"].cat.remove_unused_categories())
+    return matrix, bins.to_numpy()[rows], genes[columns]

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 def unique_rows(table: pd.DataFrame, path: Path) -> pd.DataFrame:
     """Drop rows that repeat a spot, unless they contradict each other."""
+    if (empty := table.index == "").sum() > 1:
+        raise ValueError(f"The column of ids in {path} is empty in {empty.sum()} rows. Export the table with its ids.")
     table = table if table.index.is_unique else table[~table[["x", "y"]].reset_index().duplicated().to_numpy()]
     if len(rounded := table.index[table.index.str.fullmatch(r"\d[.,]\d+[eE]\+\d\d")]):
         raise ValueError(

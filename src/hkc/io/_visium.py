@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-import json
 import warnings
 from typing import TYPE_CHECKING
 
@@ -12,7 +11,7 @@ import pandas as pd
 import shapely
 from matplotlib.image import imread
 
-from hkc._text import naming_damage, open_bytes, open_text
+from hkc._text import naming_damage, open_bytes, read_json
 from hkc.io._frames import read_frame
 from hkc.io._tables import join
 from hkc.io._tenx import matrix_path, read_features
@@ -44,8 +43,8 @@ def read_visium(files: Bundle) -> AnnData:
     if images and files.get("scales") is None:
         warnings.warn(f"Without scalefactors_json.json, the image of {files.name} cannot be placed.", stacklevel=3)
     elif (place := files.get("scales")) is not None:
-        with open_text(place) as text, naming_damage(place):
-            scales = {name: value for name, value in json.load(text).items() if value is not None}
+        with naming_damage(place):
+            scales = {name: value for name, value in read_json(place).items() if value is not None}
     adata.uns["spatial"] = {files.name: {"images": images, "scalefactors": scales}}
     return adata
 
@@ -56,8 +55,8 @@ def _image(path: Path) -> Array:
 
 
 def _centroids(path: Path) -> pd.DataFrame:
-    with open_text(path) as text, naming_damage(path):
-        features = json.load(text)["features"]
+    with naming_damage(path):
+        features = read_json(path)["features"]
         ids = [feature["properties"]["cell_id"] for feature in features]
         shapes = [shapely.geometry.shape(feature["geometry"]) for feature in features]
     centres = shapely.centroid(shapes)

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 def border_distance(adata: AnnData, region: Any, key: str = "hkc", *, copy: bool = False) -> AnnData | None:
     """Give each spot its signed distance to the border between a region and the other regions.
 
-    The edge of the tissue is no border. Distances stay within a library.
+    The edge of the tissue is no border. Distances stay within a library, and within a piece of tissue.
 
     Parameters
     ----------
@@ -37,7 +37,7 @@ def border_distance(adata: AnnData, region: Any, key: str = "hkc", *, copy: bool
     Returns
     -------
     Sets ``.obs[key + "_distance"]``, in the unit of the positions and negative inside. It is NaN for
-    spots without a label, and in a library that has no such border.
+    spots without a label, and in a piece that has no such border.
     """
     result = store.read(adata, key)
     inside, rows = spots_of(result, region), np.flatnonzero(result.leaves >= 0)

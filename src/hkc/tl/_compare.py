@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -35,7 +36,7 @@ def compare(
     Samples are the replicates, never spots. A sample's balance is the log ratio of its spots on the
     left and on the right, so a region that grows shows at its own split and those above it, and
     leaves the others alone. A sample that lacks the whole branch is left out of that test, and so is
-    a group with fewer than two samples left.
+    a group with fewer than two samples left. No p-value is below that of dealing the groups at random.
 
     Parameters
     ----------
@@ -73,6 +74,12 @@ def compare(
         {"groupby": [groupby], "pair_key": [pair_key] if pair_key else [], "covariates": covariates},
     )
     design, k = design_of(samples.table, groupby, reference, pair_key, covariates), result.tree.n_leaves
+    if (least := design.least_pvalue()) >= 0.05:
+        warnings.warn(
+            f"With these samples, no p-value can fall below {least:.2g}, so the design cannot reach 0.05: it takes "
+            "four against four, or six pairs. Read the effects, and add samples to test them.",
+            stacklevel=2,
+        )
     counts = np.bincount((samples.codes * k + result.leaves)[labelled], minlength=len(samples.table) * k).reshape(-1, k)
     comparison = Comparison(
         table=compare_splits(result.tree, counts, design),

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Literal
 
 from hkc._data import logg, store
 from hkc._data.input import Slots, chosen_rows, read_input
+from hkc._data.modalities import wishes_of
 from hkc._data.settings import scanpy_threads
 from hkc._data.slots import check_writable, write_slot
 from hkc._data.spatialdata import unwrap
@@ -29,6 +30,7 @@ def hkc(
     layer: str | None = None,
     use_raw: bool = False,
     use_rep: str | None = None,
+    modalities: str | Sequence[str] | Mapping[str, float | None] | None = None,
     n_pcs: int | None = None,
     n_hops: int | Literal["auto"] = "auto",
     spatial_key: str | Sequence[str] = "spatial",
@@ -79,6 +81,11 @@ def hkc(
     use_rep
         Key of node attributes in ``.obsm``, or ``"X"``. They are used as they are: no
         normalising, choice of genes, PCA or section correction.
+    modalities
+        Keys of ``.obsm`` or columns of ``.obs`` that count beside the expression, or alone if there is no ``X``:
+        cell types, deconvolved shares, protein, :func:`hkc.pp.image_features` or any embedding. Each counts by
+        its spatial signal (:func:`hkc.get.modalities`). A dict sets shares from 0 to 1 instead, where None leaves
+        one to the data. Spots with missing values are judged by the other modalities.
     n_pcs
         Components to compute (29; 15 for the paper's kernels), or leading columns of `use_rep`
         (30 if its name has "pca" in it, else all).
@@ -169,6 +176,7 @@ def hkc(
         library_key or data.library_key,
         use_raw,
         batch_key or (None if library_key else data.batch_key),
+        *wishes_of(modalities),
     )
 
     start = logg.info("running H-KC")
@@ -180,6 +188,8 @@ def hkc(
     given = read_input(
         data.table, slots, rows, mask_var=mask_var, spatial=options.n_hops != 0, positions=data.positions
     )
+    if empty := [own.name for own in given.modalities if not len(own.present)]:
+        raise ValueError(f"`modalities`: every spot has a missing value in {empty[0]!r}. Drop its empty columns.")
     with scanpy_threads(n_jobs):
         result = find_regions(given, recipe, options)
 

@@ -5,9 +5,12 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import TYPE_CHECKING, Literal
 
+import numpy as np
+
 from hkc._checks import check_choice, check_integer
 from hkc._data import logg, store
-from hkc._data.expression import stored_source
+from hkc._data.expression import has_expression, stored_source
+from hkc._data.modalities import read_modalities
 from hkc._data.settings import scanpy_threads
 from hkc._data.slots import target_of
 from hkc._pipeline.markers import rank_markers, read_logged
@@ -29,6 +32,7 @@ def rank_splits(
 ) -> AnnData | None:
     """Rank the genes that part the two sides of each split, with Scanpy's tests on normalised values.
 
+    The columns of the result's `modalities`, such as proteins and cell types, are ranked too.
     The p-values rank genes and prove nothing: the sides were made from the same data, and
     neighbouring spots are not independent.
 
@@ -58,9 +62,12 @@ def rank_splits(
     check_choice("method", method, METHODS)
     n_genes, max_spots = check_integer("n_genes", n_genes, 1), check_integer("max_spots", max_spots, 2)
     start = logg.info("ranking genes for each split")
-    source = stored_source(adata, result, layer)
+    keys, shares = (result.params.get(name, ()) for name in ("modalities", "modality_shares"))
+    modalities = read_modalities(adata, keys, shares, np.arange(len(result.leaves)))
+    source = stored_source(adata, result, layer) if layer or not keys or has_expression(adata, result) else None
     with scanpy_threads(None):
-        markers = rank_markers(read_logged(source, result), result, method=method, n_genes=n_genes, max_spots=max_spots)
+        logged = None if source is None else read_logged(source, result)
+        markers = rank_markers(logged, modalities, result, method=method, n_genes=n_genes, max_spots=max_spots)
     result = replace(result, markers=markers)
     adata = target_of(adata, copy=copy)
     store.update(adata, key, result)

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import warnings
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hkc._checks import check_number, resolve_seed
 from hkc._data import logg, store
+from hkc._data.expression import no_source
 from hkc._data.input import Slots, by_symbols, chosen_rows, read_again, read_input
+from hkc._data.modalities import has_modality
 from hkc._data.settings import scanpy_threads
 from hkc._data.slots import check_anndata, target_of
 from hkc._pipeline.transfer import transfer_regions
@@ -41,8 +45,8 @@ def transfer(
 ) -> AnnData | None:
     """Give the spots of `query` the regions, tree, colours and names of `reference`.
 
-    Components are computed anew from the reference's expression of the genes that both have,
-    matched by name, so the query may have a smaller panel. If the reference was clustered with
+    The two are described as one study, by the genes and modalities that both have, matched by name. So the
+    query may be another patient, or have a smaller panel. If the reference was clustered with
     `use_rep`, the query needs attributes in the same space under the same key.
 
     Parameters
@@ -79,7 +83,16 @@ def transfer(
     start = logg.info("transferring regions")
     old = read_again(reference, result, np.flatnonzero(result.leaves >= 0))
     slots = Slots(layer, old.slots.use_rep, spatial_key, library_key=library_key, use_raw=use_raw, batch_key=batch_key)
+    wishes = dict(zip(old.slots.modalities, old.slots.modality_shares, strict=True))
+    if lacking := [name for name in wishes if not has_modality(query, name)]:
+        if old.source.absent and len(lacking) == len(wishes):
+            raise KeyError(f"The reference was clustered on {lacking}, which the query lacks. Add them to it.")
+        warnings.warn(f"The query lacks {lacking}, so it is judged by the other modalities.", stacklevel=2)
+    wishes = {name: share for name, share in wishes.items() if name not in lacking}
+    slots = replace(slots, modalities=list(wishes), modality_shares=list(wishes.values()))
     new = read_input(query, slots, chosen_rows(query, mask_obs), spatial=result.params["n_hops"] > 0)
+    if old.source.absent:
+        new = replace(new, source=no_source(query, new.rows))
     if gene_symbols is not None:
         old, new = by_symbols([(reference, old), (query, new)], gene_symbols)
     with scanpy_threads(n_jobs):

@@ -87,6 +87,7 @@ def update(adata: AnnData, key: str, result: Result) -> None:
             "run": result.run,
             "names": None if result.names is None else strings(result.names),
             "evidence": None if result.evidence is None else _columns(result.evidence),
+            "modalities": None if result.modalities is None else _columns(result.modalities),
             "genes": {kind: strings(names) for kind, names in result.genes.items()} or None,
             "parent": result.parent,
         }
@@ -148,6 +149,7 @@ def read(adata: AnnData, key: str, *, quiet: bool = False) -> Result:
         params={name: value.tolist() if hasattr(value, "tolist") else value for name, value in entry["params"].items()},
         names=list(map(str, entry["names"])) if "names" in entry else None,
         evidence=_table(entry, "evidence"),
+        modalities=_table(entry, "modalities"),
         genes={kind: np.asarray(names) for kind, names in entry.get("genes", {}).items()},
         parent=entry.get("parent"),
         unmatched=None if unmatched is None else unmatched.isin([True]).to_numpy(),

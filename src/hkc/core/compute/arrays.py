@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy import sparse
 
 if TYPE_CHECKING:
     from hkc._types import Array
@@ -47,3 +48,16 @@ def stacked(first: Any, second: Any) -> Any:
 
         return da.concatenate([first, second])
     return np.vstack([first, second])
+
+
+def check_sparse(matrix: Any, place: str) -> None:
+    """Raise if a sparse matrix points beyond itself. SciPy's loops and ours trust it, and would end the process."""
+    if not sparse.issparse(matrix) or matrix.format not in ("csr", "csc"):
+        return
+    n, width = matrix.shape if matrix.format == "csr" else matrix.shape[::-1]
+    ends, indices = matrix.indptr, matrix.indices
+    fits = len(ends) == n + 1 and ends[0] == 0 and ends[-1] <= len(indices) == len(matrix.data)
+    # Read as unsigned, a negative index is a large one.
+    largest = indices.view(f"u{indices.itemsize}").max(initial=0)
+    if not fits or (ends[1:] < ends[:-1]).any() or (len(indices) and largest >= width):
+        raise ValueError(f"{place} is damaged: its indices point beyond its shape {matrix.shape}. Get the data again.")

@@ -10,8 +10,12 @@ import atexit
 import os
 import shutil
 import tempfile
+from typing import TYPE_CHECKING, Any
 
 import numba
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
 
 
 def _ensure_cache() -> None:
@@ -24,9 +28,18 @@ def _ensure_cache() -> None:
         atexit.register(shutil.rmtree, numba.config.CACHE_DIR, ignore_errors=True)
 
 
+def _refusing(loop: Callable[..., Any]) -> Callable[..., Any]:
+    def refuse(*arguments: Any) -> None:
+        raise ValueError("hkc's loops exist only as compiled code. Unset NUMBA_DISABLE_JIT, and start Python again.")
+
+    return refuse
+
+
 _ensure_cache()
 #: Lets sums be reordered and fused, but keeps infinities meaningful.
 FAST = {"reassoc", "contract", "nsz", "arcp", "nnan"}
 compiled = numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, fastmath=FAST, error_model="numpy")
 #: For sums that must keep their order.
 exact = numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True)
+if numba.config.DISABLE_JIT:
+    compiled = exact = _refusing

@@ -41,6 +41,11 @@ class Source:
     #: What the values were taken for by an earlier call, which settles what they do not show themselves.
     kind: str | None = None
 
+    @property
+    def absent(self) -> bool:
+        """Whether this only stands in for an expression that the data lack."""
+        return not self.expression.place
+
     def without(self, genes: Array) -> Source:
         """With the genes of this mask left out of everything."""
         if not genes.any():
@@ -66,6 +71,8 @@ class Attributes:
     #: The mask of the genes that some batches lack.
     unshared: Array | None
     recipe: Recipe
+    #: With further modalities, the share of each, the expression's first.
+    shares: Array | None = None
 
 
 def draw_sample(source: Expression, layout: Layout, recipe: Recipe, rng: np.random.Generator) -> Sample:
@@ -87,7 +94,8 @@ def ready_columns(source: Source, sample: Sample, recipe: Recipe) -> Columns:
         raise ValueError(
             f"`{source.expression.place}` has {n} columns, and the limit is {5 * MAX_PCS}. Reduce it first."
         )
-    note(f"using {n} columns of `{source.expression.place}`")
+    if not source.absent:
+        note(f"using {n} columns of `{source.expression.place}`")
     # Attributes that the user names are used as they are.
     return Columns(n, replace(recipe, n_pcs=n if n <= MAX_PCS else None, correct_sections=False))
 

@@ -51,13 +51,16 @@ class Logged:
         block = self.decoded(rows)
         return normalise(block, row_totals(block), self.target) if self.values.linear else block
 
-    def sums(self, groups: Array, k: int) -> Array:
-        """The sums of the values before normalising, in each of `k` groups of rows; -1 is in none."""
+    def sums(self, groups: Array, k: int, *, seen: bool = False) -> Array:
+        """The sums of the values before normalising, in each of `k` groups of rows; -1 is in none.
+
+        With `seen`, each value above 0 counts as 1.
+        """
         rows, sums = np.flatnonzero(groups >= 0), np.zeros((k, len(self.genes)))
         for part in (rows[block] for block in blocks(len(rows), 50_000)):
             found = (
                 sparse.csr_matrix((np.ones(len(part)), (groups[part], np.arange(len(part)))), (k, len(part)))
-                @ self.decoded(part)
+                @ (self.decoded(part) > 0 if seen else self.decoded(part))
             ).tocoo()
             sums[found.row, found.col] += found.data
         return sums

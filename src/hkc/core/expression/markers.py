@@ -52,6 +52,19 @@ def compare_sides(values: sparse.csr_matrix, n_left: int, method: str) -> pd.Dat
     )
 
 
+def separation(values: sparse.csr_matrix, n_left: int) -> float:
+    """How well single spots of the two sides can be told apart, from 0 to 1: twice the AUC, less 1.
+
+    The direction is learnt on every other spot and tried on the rest, so that many columns are no advantage.
+    """
+    left, right = values[:n_left], values[n_left:]
+    a, b = column_moments(left[::2]), column_moments(right[::2])
+    direction = (a.mean - b.mean) / (a.variance + b.variance + 0.1 * np.mean(a.variance + b.variance) + 1e-30)
+    ours, theirs = left[1::2] @ direction, right[1::2] @ direction
+    wins = scipy.stats.rankdata(np.r_[ours, theirs])[: len(ours)].sum() - len(ours) * (len(ours) + 1) / 2
+    return max(2 * float(wins) / (len(ours) * len(theirs)) - 1, 0)
+
+
 def _rank_sums(values: sparse.csr_matrix, n_left: int) -> Array:
     """Each column's sum of ranks in the first rows. Only the values that are not zero are sorted."""
     (n, width), left = values.shape, np.arange(values.nnz) < values.indptr[n_left]

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from hkc.core.compute.arrays import is_lazy
+from hkc.core.compute.arrays import check_sparse, is_lazy
 from hkc.core.compute.parallel import blocks, thread_map
 
 if TYPE_CHECKING:
@@ -24,6 +24,7 @@ def tidy(block: Matrix, *, copy: bool = True) -> sparse.csr_matrix:
     """The block with sorted indices, and neither duplicates nor stored zeros."""
     if not sparse.issparse(block):
         return sparse.csr_matrix(np.asarray(block, np.float32))
+    check_sparse(block, "The expression matrix")
     block = sparse.csr_matrix(block.astype(np.float32, copy=copy))
     block.sum_duplicates()
     if not block.data.all():
@@ -44,6 +45,7 @@ def _checked(block: sparse.csr_matrix, place: str, ignored: Array | None) -> spa
 
 
 def _sliceable(chunk: Matrix) -> Matrix:
+    check_sparse(chunk, "A chunk of the matrix")
     return chunk.tocsr() if sparse.issparse(chunk) else np.asarray(chunk)
 
 
@@ -119,6 +121,7 @@ class Expression:
 
     def _read(self, rows: Array) -> sparse.csr_matrix:
         block = self.matrix[int(rows[0]) : int(rows[-1]) + 1]
+        check_sparse(block, f"`{self.place}`")
         return tidy(block if block.shape[0] == len(rows) else block[rows - rows[0]])
 
 

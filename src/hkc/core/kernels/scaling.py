@@ -12,8 +12,6 @@ from hkc.core.compute.arrays import scatter
 from hkc.core.space.autocorrelation import choose_hops, lagged_covariance
 
 if TYPE_CHECKING:
-    from collections.abc import Sequence
-
     from hkc._types import Array
     from hkc.core.space.graph import Points
 
@@ -53,7 +51,7 @@ class Scaler:
         """Learn from some patches of spots, and choose the number of hops if that is None."""
         centring, graph = Centring.fit(sample.values), sample.graph
         centred = centring(sample.values)
-        bases = [basis.astype(np.float32) for basis in sample.axes or _view_bases(centred, sample.views)]
+        bases, n_hops = bases_of(sample, centred), sample.n_hops if n_hops is None else n_hops
         basis: Array = np.hstack(bases)
         lengths = np.linalg.norm(basis, axis=0)
         if n_hops is None or not graph.has_edges:
@@ -92,13 +90,14 @@ def _spreads(values: Array) -> Array:
     return np.where(spreads > 0, spreads, 1)
 
 
-def _view_bases(attributes: Array, views: Sequence[Sequence[int]] | None) -> list[Array]:
+def bases_of(points: Points, centred: Array) -> list[Array]:
     """For each view, the matrix that gives its components, the most important first.
 
-    Without `views` there is one: the principal axes of the centred `attributes`.
+    Without views there is one: the principal axes of the `centred` attributes.
     """
-    if views is not None:
-        return [np.eye(attributes.shape[1])[:, columns] for columns in views]
-    variances, axes = np.linalg.eigh(scatter(attributes))
+    if points.axes or points.views is not None:
+        bases = points.axes or [np.eye(centred.shape[1])[:, columns] for columns in points.columns]
+        return [basis.astype(np.float32) for basis in bases]
+    variances, axes = np.linalg.eigh(scatter(centred))
     rank = max(1, int((variances > 1e-10 * variances[-1]).sum()))
-    return [axes[:, ::-1][:, :rank]]
+    return [axes[:, ::-1][:, :rank].astype(np.float32)]

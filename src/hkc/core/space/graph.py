@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from hkc.core.compute.arrays import take_rows
+from hkc.core.compute.arrays import check_sparse, take_rows
 from hkc.core.space import _loops
 
 if TYPE_CHECKING:
@@ -39,6 +39,7 @@ class Graph:
             return matrix
         if np.shape(matrix) != (n, n):
             raise ValueError(f"The graph must be a {n} × {n} adjacency matrix, got shape {np.shape(matrix)}.")
+        check_sparse(matrix, "The graph")
         matrix = sparse.csr_matrix(matrix, dtype=np.float32, copy=True)
         matrix.sum_duplicates()
         if not np.isfinite(matrix.data).all() or (matrix.data < 0).any():
@@ -151,6 +152,8 @@ class Points:
     views: Sequence[Sequence[int]] | None = None
     #: For each view, a matrix to read it through in place of its columns. A shorter axis counts less.
     axes: Sequence[Array] | None = None
+    #: The hops that they need, if that is known already.
+    n_hops: int | None = None
 
     @property
     def columns(self) -> list[list[int]]:

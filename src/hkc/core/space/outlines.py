@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import shapely
 from contourpy import contour_generator
+from scipy import sparse
 from scipy.ndimage import find_objects
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
@@ -15,16 +17,24 @@ from scipy.spatial import cKDTree
 from hkc.core.compute.parallel import n_threads
 from hkc.core.space.graph import members
 from hkc.core.space.neighbours import build_graph
+from hkc.core.space.plane import Plane
 
 if TYPE_CHECKING:
     from hkc._types import Array
-    from hkc.core.space.plane import Plane
 
 _MAX_PIXELS = 5000
 
 
 def trace(plane: Plane, labels: Array) -> dict[int, shapely.MultiPolygon]:
     """The area nearest to the spots of each label, with its holes. `labels` has one entry a row, -1 for none."""
+    pieces: dict[int, list[shapely.Polygon]] = {}
+    for island in plane.islands():
+        for label, shape in _trace_island(island, labels).items():
+            pieces.setdefault(label, []).extend(shape.geoms)
+    return {label: shapely.MultiPolygon(pieces[label]) for label in sorted(pieces)}
+
+
+def _trace_island(plane: Plane, labels: Array) -> dict[int, shapely.MultiPolygon]:
     pixel = max(plane.diameter / np.clip(3000 / np.sqrt(len(plane.rows)), 3, 8), plane.size.max() / _MAX_PIXELS)
     grid = plane.tissue(pixel)
     picture, step = np.where(grid < 0, 0, labels[grid] + 1), plane.size / grid.shape[::-1]
@@ -46,9 +56,11 @@ def measure_patches(plane: Plane, labels: Array) -> pd.DataFrame:
     """One row a connected piece: its ``label``, size and shape, and the labels that it ``touches``."""
     own, graph = labels[plane.rows], build_graph(plane.xy, np.zeros(len(plane.xy), int))
     patch = connected_components(graph.within_groups(own).to_matrix(), directed=False)[1]
-    everywhere = np.full(len(labels), -1)
-    everywhere[plane.rows] = np.where(own < 0, -1, patch)
-    shapes, edges, rows = trace(plane, everywhere), graph.to_matrix(), []
+    shapes, edges, rows = (
+        trace(replace(plane, rows=np.arange(len(own))), np.where(own < 0, -1, patch)),
+        graph.to_matrix(),
+        [],
+    )
     for number, spots in enumerate(members(patch)):
         if (label := own[spots[0]]) >= 0:
             shape, xy = shapes.get(number, shapely.MultiPolygon()), plane.xy[spots]
@@ -70,15 +82,20 @@ def measure_patches(plane: Plane, labels: Array) -> pd.DataFrame:
 
 
 def signed_distances(xy: Array, inside: Array) -> Array:
-    """Each spot's distance to the border, negative inside; NaN if there is none.
+    """Each spot's distance to the border in its own piece of tissue, negative inside; NaN if that has none.
 
-    The border runs midway between the nearest spot of the other side and that spot's own nearest.
+    The border runs midway between the nearest spot that touches it from the other side, and that spot's own nearest.
     """
+    distances, nearest = np.full(len(xy), np.nan), np.zeros(len(xy), int)
     if inside.all() or not inside.any():
-        return np.full(len(xy), np.nan)
-    distances, nearest = np.empty(len(xy)), np.empty(len(xy), int)
-    for side in (inside, ~inside):
-        others = np.flatnonzero(~side)
-        distances[side], found = cKDTree(xy[others], balanced_tree=False).query(xy[side], workers=n_threads())
-        nearest[side] = others[found]
+        return distances
+    a, b = pairs = Plane(np.arange(len(xy)), xy).adjacent()
+    piece = connected_components(sparse.csr_matrix((np.ones(len(a), bool), (a, b)), (len(xy),) * 2), directed=False)[1]
+    touching = np.unique(pairs[:, inside[a] != inside[b]])
+    # A further coordinate holds the pieces apart.
+    places, bordered = np.c_[xy, piece * 4 * np.ptp(xy, axis=0).max()], np.isin(piece, piece[touching])
+    for side in (inside, ~inside) if len(touching) else ():
+        others, own = touching[~side[touching]], side & bordered
+        distances[own], found = cKDTree(places[others], balanced_tree=False).query(places[own], workers=n_threads())
+        nearest[own] = others[found]
     return np.maximum(distances - distances[nearest] / 2, 1e-30) * np.where(inside, -1, 1)

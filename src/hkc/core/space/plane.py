@@ -2,18 +2,28 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 from scipy.spatial import cKDTree
 
+from hkc.core.compute.parallel import n_threads
+
 if TYPE_CHECKING:
     from hkc._types import Array
 
 Extent = tuple[float, float, float, float]
+#: Tissue counts as sparse where its spacing is this many times the usual one; less is chance, or an edge.
+SPARSE = 1.5
+#: A gap of this many spacings, and of this share of the extent, parts islands.
+WIDE_GAP = 20, 0.25
+#: Spots further apart than this many spacings have glass between them.
+ACROSS = 3
+#: An island with less than this share of the spots is a stray.
+STRAY = 0.005
 
 
 @dataclass(frozen=True)
@@ -22,6 +32,8 @@ class Plane:
 
     rows: Array
     xy: Array
+    #: The whole that these spots are an island of, whose scale they keep.
+    whole: Plane | None = field(default=None, kw_only=True)
 
     @cached_property
     def _tree(self) -> cKDTree:
@@ -30,6 +42,8 @@ class Plane:
     @cached_property
     def _distances(self) -> Array:
         """Typical distances to the nearest six other positions."""
+        if self.whole is not None:
+            return self.whole._distances
         found = self._tree.query(self.xy[:: max(1, len(self.xy) // 2000)], 25)[0]
         found = np.sort(np.where(found > 0, found, np.inf), axis=1)[:, :6]
         typical = np.median(found, axis=0)
@@ -44,6 +58,35 @@ class Plane:
     def spacing(self) -> float:
         """The typical distance to the sixth neighbour."""
         return float(self._distances[5])
+
+    @cached_property
+    def sparseness(self) -> Array:
+        """For each spot, the spacing around it as a multiple of the usual one, and at least 1."""
+        probes = self.xy[:: 1 + len(self.xy) // 30_000]
+        if len(probes) < 30:
+            return np.ones(len(self.xy))
+        tree, own = cKDTree(probes), self._tree.query(probes, [7])[0][:, 0] / self.spacing
+        # The median keeps a lone spot from claiming the glass around it.
+        local = np.median(own[tree.query(probes, 15)[1]], axis=1)
+        local = np.where(local > SPARSE, local, 1)
+        return local[tree.query(self.xy)[1]] if local.max() > 1 else np.ones(len(self.xy))
+
+    def islands(self) -> list[Self]:
+        """The parts that wide gaps leave, so that no picture is mostly glass."""
+        for along in self.xy.T:
+            steps = np.diff(ordered := np.sort(along), append=ordered[-1])
+            if steps.max() > max(WIDE_GAP[0] * self.spacing, WIDE_GAP[1] * np.ptp(self.xy, axis=0).max()):
+                low = along <= ordered[steps.argmax()]
+                return [island for side in (low, ~low) for island in self._part(side).islands()]
+        return [self]
+
+    def without_strays(self) -> Self:
+        """Without the few spots that lie far from all others."""
+        strays = [island.rows for island in self.islands() if len(island.rows) < STRAY * len(self.rows)]
+        return self._part(~np.isin(self.rows, np.concatenate(strays))) if strays else self
+
+    def _part(self, kept: Array) -> Self:
+        return replace(self, rows=self.rows[kept], xy=self.xy[kept], whole=self)
 
     @property
     def extent(self) -> Extent:
@@ -68,16 +111,28 @@ class Plane:
         nx, ny = np.maximum(np.rint(self.size / pixel), 2).astype(int)
         x, y = np.linspace(left, right, 2 * nx + 1)[1::2], np.linspace(top, bottom, 2 * ny + 1)[1::2]
         centres = np.stack(np.meshgrid(x, y), axis=-1)
-        return self.nearest(centres, max(reach * self.spacing, 0.7 * pixel))
+        reaches = np.append(np.maximum(reach * self.spacing * self.sparseness, 0.7 * pixel), 0)
+        distances, found = self._tree.query(centres, distance_upper_bound=reaches.max())
+        return np.where(distances <= reaches[found], np.append(self.rows, -1)[found], -1)
 
     def tissue(self, pixel: float, margin: float = 0.5) -> Array:
         """As `grid`, with the gaps between sparse cells closed. It ends `margin` diameters beyond the outer spots."""
-        reach, pad = 1.5 * self.spacing + pixel, int(1.5 * self.spacing / pixel) + 3
-        shape = np.maximum(np.rint(self.size / pixel), 2).astype(int)
+        reaches = 1.5 * self.spacing * self.sparseness + pixel
+        pad, shape = int(reaches.max() / pixel) + 2, np.maximum(np.rint(self.size / pixel), 2).astype(int)
         x, y = ((self.xy - np.take(self.extent, [0, 3])) / self.size * shape).astype(int).T + pad
-        owner = np.full(shape[::-1] + 2 * pad, -1, np.int32)
-        owner[y, x] = self.rows
-        distance, nearest = distance_transform_edt(owner < 0, return_indices=True)
-        near = distance * pixel
-        inside = (distance_transform_edt(near <= reach) * pixel > reach - margin * self.diameter) | (owner >= 0)
-        return np.where(inside, owner[tuple(nearest)], -1)[pad:-pad, pad:-pad]
+        spots = np.full(shape[::-1] + 2 * pad, -1, np.int32)
+        spots[y, x] = np.arange(len(self.rows))
+        distance, nearest = distance_transform_edt(spots < 0, return_indices=True)
+        owner = spots[tuple(nearest)]
+        # The tissue grows by each spot's reach, and shrinks back by nearly as much.
+        grown = distance * pixel <= reaches.astype(np.float32)[owner]
+        back = (reaches - margin * self.diameter * self.sparseness).astype(np.float32)[owner]
+        inside = (distance_transform_edt(grown) * pixel > back) | (spots >= 0)
+        return np.where(inside, self.rows.astype(np.int32)[owner], -1)[pad:-pad, pad:-pad]
+
+    def adjacent(self) -> Array:
+        """The pairs of spots with no glass between them, as two rows."""
+        reaches = np.append(ACROSS * self.spacing * self.sparseness, 0)
+        distances, found = self._tree.query(self.xy, 9, workers=n_threads())
+        spots, ranks = np.nonzero(distances <= np.minimum(reaches[:-1, None], reaches[found]))
+        return np.array([spots, found[spots, ranks]])

@@ -16,6 +16,7 @@ from hkc._data.layers import Layer
 from hkc._data.regions import node_names
 from hkc.core.compute.parallel import blocks
 from hkc.core.expression.markers import compare_sides
+from hkc.core.modalities.kinds import EXPRESSION
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -88,6 +89,8 @@ class Genes:
         # Those of `rank_splits` rest on more spots.
         split, side = (place + 1) // 2, ("right", "left")[place % 2]
         stored = None if result.markers is None else result.markers.query(f"split == {split} and side == {side!r}")
+        if stored is not None and "modality" in stored:
+            stored = stored[stored["modality"] == EXPRESSION]
         if stored is not None and len(stored) >= self.n_genes and self.logged.names.is_unique:
             stored = stored.set_axis(self.logged.names.get_indexer(stored["names"]))
             return found | {"sibling": self._listed(stored[stored.index >= 0])}

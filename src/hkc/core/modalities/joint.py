@@ -1,0 +1,115 @@
+"""Set further attributes into each view of the expression, in the order of their spatial signal."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from hkc.core.compute.arrays import is_lazy, scatter
+from hkc.core.kernels.scaling import bases_of
+from hkc.core.modalities.signal import SAMPLE_SIZE, signal
+from hkc.core.space.autocorrelation import choose_hops, is_spatial, lagged_covariance
+from hkc.core.space.graph import Points
+
+if TYPE_CHECKING:
+    from hkc._types import Array
+
+
+@dataclass(frozen=True)
+class Block:
+    """One modality's attributes for all spots, with NaN for those that lack it."""
+
+    values: Array
+    signal: Array
+    share: float | None
+
+
+class Joint(NamedTuple):
+    """The points with all modalities, and the share of each, the expression's first."""
+
+    points: Points
+    shares: Array
+
+
+def _shares(signals: Array, wishes: Array) -> Array:
+    """What the user's shares leave is divided by signal."""
+    wishes = np.where(signals > 0, wishes, np.nan)
+    free = np.where(np.isnan(wishes), signals, 0)
+    shares = np.nan_to_num(wishes) + free / max(free.sum(), 1e-30) * max(1 - np.nansum(wishes), 0)
+    return shares / max(shares.sum(), 1e-30)
+
+
+def join(points: Points, blocks: list[Block], rng: np.random.Generator, *, by_views: bool) -> Joint:
+    """`by_views` says whether the kernel reads `Points.axes`. The others read all columns as they are."""
+    nodes = points.graph.sample(SAMPLE_SIZE, rng)
+    sample = points.of(nodes)
+    centred = (sample.values - (origin := sample.values.mean(axis=0))).astype(np.float32)
+    bases = bases_of(sample, centred)
+    views = [centred @ basis for basis in bases]
+    real = centred.any() and (not sample.graph.has_edges or is_spatial(views, sample.graph))
+    own = [signal(view, sample.graph) * real for view in views]
+    signals = np.array([np.mean([each.sum() for each in own]), *(block.signal.sum() for block in blocks)])
+    shares = _shares(signals, np.array([np.nan, *(np.nan if b.share is None else b.share for b in blocks)]))
+    if not shares[1:].any():
+        return Joint(points, np.eye(len(shares))[0])
+    # 1 unless the user has overruled a share.
+    weights = np.sqrt(shares / np.maximum(signals, 1e-30))
+    weights = (weights / weights.max()).astype(np.float32)
+
+    kept = [(block, weight) for block, weight in zip(blocks, weights[1:], strict=True) if weight]
+    extra = np.hstack([block.values for block, _ in kept])
+    lengths = np.concatenate([np.full(len(block.signal), weight) for block, weight in kept])
+    ranks = np.concatenate([np.sort(block.signal)[::-1] for block, _ in kept]) * lengths**2
+    guess = _guess(np.c_[centred, extra[nodes]], sample, width := centred.shape[1])
+    scale = 1 if by_views else np.r_[np.full(width, weights[0]), lengths]
+    values = _widened(points.values, extra, lambda both: _filled(both, origin, guess) * scale)
+
+    axes = []
+    for basis, rank in zip(bases, own, strict=True):
+        wide = np.zeros((width + len(lengths), basis.shape[1] + len(lengths)), np.float32)
+        wide[:width, : basis.shape[1]], wide[width:, basis.shape[1] :] = basis * weights[0], np.diag(lengths)
+        wide = wide[:, np.argsort(-np.r_[np.sort(rank)[::-1] * weights[0] ** 2, ranks], kind="stable")]
+        axes.append(wide[:, wide.any(axis=0)])
+    # An image is smooth by its making, and would leave the genes too little pooling.
+    hops = choose_hops(views, sample.graph, np.linalg.norm(np.hstack(bases), axis=0) ** 4) if shares[0] else None
+    return Joint(replace(points, values=values, views=None, axes=axes if shares[0] else axes[:1], n_hops=hops), shares)
+
+
+def _guess(both: Array, sample: Points, width: int) -> Array:
+    """The matrix that predicts the further columns from the others, fitted to what neighbours share.
+
+    Noise would shrink a plain regression, and the spots that lack a modality would then be a region of their own.
+    """
+    rows = np.flatnonzero(np.isfinite(both).all(axis=1))
+    if len(rows) in (0, len(both)):
+        return np.zeros((width + 1, both.shape[1] - width), np.float32)
+    mean, graph = both[rows].mean(axis=0), sample.graph.subgraph(rows)
+    total = scatter(both[rows] - mean) / len(rows)
+    shared = lagged_covariance(both[rows] - mean, graph) if graph.has_edges else total
+    variances, axes = np.linalg.eigh(shared[:width, :width])
+    ridge = 0.05 * np.trace(total[:width, :width]) / width + 1e-30
+    slopes = (axes / (variances.clip(0) + ridge)) @ axes.T @ shared[:width, width:]
+    return np.vstack([slopes, mean[width:] - mean[:width] @ slopes]).astype(np.float32)
+
+
+def _filled(both: Array, origin: Array, guess: Array) -> Array:
+    width = len(origin)
+    if len(rows := np.flatnonzero(np.isnan(both[:, width:]).any(axis=1))):
+        known, guessed = both[rows, width:], (both[rows, :width] - origin) @ guess[:-1] + guess[-1]
+        both[rows, width:] = np.where(np.isnan(known), guessed, known)
+    return both
+
+
+def _widened(values: Any, extra: Array, finish: Any) -> Any:
+    def beside(left: Array, right: Array) -> Array:
+        return finish(np.hstack([left, right])).astype(np.float32, copy=False)
+
+    if not is_lazy(values):
+        return beside(values, extra)
+    from dask import array as da
+
+    values = values.rechunk({1: -1})
+    right, width = da.from_array(extra, chunks=(values.chunks[0], -1)), values.shape[1] + extra.shape[1]
+    return da.map_blocks(beside, values, right, chunks=(values.chunks[0], width), meta=np.empty((0, 0), np.float32))
