@@ -14,23 +14,21 @@ if TYPE_CHECKING:
     from hkc.core.clustering.dendrogram import Node, Split
     from hkc.core.kernels.features import Features
 
-#: Two regions that do not touch count as if they shared this much of their borders.
-APART = 0.05
+#: Two regions that have this share of their edges in common cost half as much to join.
+ENTWINED = 0.1
 
 
 def joining_costs(sizes: Array, kernel: Array, products: Array, edges: Array) -> Array:
-    """``size × distance × unlikeness / contact`` for each two regions.
+    """``Ward's cost × kernel distance / contact`` for each two regions.
 
-    Size and distance are Ward's, in units of noise; they put the main divisions at the top. Unlikeness is 1 less
-    the normalised ``K``, which joins the pieces of one region first. Contact is their share of each other's borders.
+    Ward's cost, in units of noise, puts the main divisions at the top. The distance between normalised mean maps
+    and the contact both join the pieces of one region first, whatever their size.
     `kernel` and `products` hold the inner products of the regions' sums of feature vectors and of attributes.
     """
-    means = products / np.outer(sizes, sizes)
-    distance = np.sqrt((np.diag(means)[:, None] + np.diag(means) - 2 * means).clip(0))
-    unlikeness = (1 - kernel / np.sqrt(np.outer(np.diag(kernel), np.diag(kernel)))).clip(0)
-    rims = edges.sum(axis=1) - np.diag(edges) + 1
-    contact = edges / np.sqrt(np.outer(rims, rims)) + APART
-    return np.outer(sizes, sizes) / np.add.outer(sizes, sizes) * distance * unlikeness / contact
+    means, degrees = products / np.outer(sizes, sizes), edges.sum(axis=1) + 1
+    ward = np.outer(sizes, sizes) / np.add.outer(sizes, sizes) * (np.diag(means)[:, None] + np.diag(means) - 2 * means)
+    distance = np.sqrt((1 - kernel / np.sqrt(np.outer(np.diag(kernel), np.diag(kernel)))).clip(0))
+    return ward * distance / (1 + edges / np.sqrt(np.outer(degrees, degrees)) / ENTWINED)
 
 
 def join_leaves(labels: Array, features: Features, contrast: Contrast) -> list[Split]:

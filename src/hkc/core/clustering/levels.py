@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 MAX_CELLS = 9
 #: What a level pays for the root of its number of regions, in units of the adjusted Rand index.
 PRICE = 0.08
+#: Less agreement than this only shows that a level is finer than any partition.
+LEAST_AGREEMENT = 0.25
 
 
 def weigh_levels(
@@ -31,7 +33,7 @@ def weigh_levels(
     k = np.arange(1, tree.n_leaves + 1)
     agreement = _agreement(tree, features.counts(labels, tree.n_leaves)[:, cells <= max(MAX_CELLS, cells.min())])
     information = _information(tree, labels, patches)
-    score = agreement - np.log(1.001 - information) / 3 - PRICE * np.sqrt(k)
+    score = agreement.clip(LEAST_AGREEMENT) - np.log(1.001 - information) / 3 - PRICE * np.sqrt(k)
     score[0] = min(score[0], score.max() - PRICE)
     return {"n_clusters": k, "information": information, "agreement": agreement, "score": score}
 

@@ -35,7 +35,10 @@ if TYPE_CHECKING:
 MIN_LEAVES = 20
 #: A leaf is halved if its halves are this far apart, as a share of the usual squared distance between leaves.
 DISTINCT = 0.5
-RICH, SECOND = 30, 0.5
+#: Leaves that are usually this far apart, in squared units of noise, are regions and not pieces of one.
+APART = 2
+#: Turns of assigning the larger sample to the leaves, and halving them.
+ROUNDS = 2
 #: The sample grows, up to a limit, until it holds about this many spots of each distinct leaf.
 PER_LEAF, MAX_SAMPLE = 900, 60_000
 
@@ -120,18 +123,18 @@ def _add_distinct(
     if not patches.graph.has_edges:
         return patches, labels
     contrast = Contrast.of(patches, labels, scaler.views)
-    least = DISTINCT * typical_distance(contrast, labels)
+    least = DISTINCT * (typical := typical_distance(contrast, labels))
     labels = split_distinct(contrast, labels, scaler.n_hops, least, MAX_CLUSTERS)
     size = min(PER_LEAF * (labels.max() + 1), MAX_SAMPLE, len(points.graph))
-    if labels.max() + 1 < RICH or size < 1.5 * len(labels):
+    if labels.max() + 1 < (MIN_LEAVES + 1 if typical > APART else 1.5 * MIN_LEAVES) or size < 1.5 * len(labels):
         return patches, labels
     classifier, more = Classifier.fit(patches, labels, scaler, sharp=False), points.graph.sample(size, rng)
     patches = patches.extended(points, more[~np.isin(more, patches.nodes)], scaler)
-    labels = _compact(classifier.scores(patches.levels, patches.graph).argmax(axis=1))
-    labels = split_distinct(
-        Contrast.of(patches, labels, scaler.views), labels, scaler.n_hops, least * SECOND, MAX_CLUSTERS
-    )
-    classifier = Classifier.fit(patches, labels, scaler, sharp=False)
+    for _ in range(ROUNDS):
+        labels = _compact(classifier.scores(patches.levels, patches.graph).argmax(axis=1))
+        contrast = Contrast.of(patches, labels, scaler.views)
+        labels = split_distinct(contrast, labels, scaler.n_hops, least / 2, MAX_CLUSTERS)
+        classifier = Classifier.fit(patches, labels, scaler, sharp=False)
     return patches, _compact(classifier.scores(patches.levels, patches.graph).argmax(axis=1))
 
 
