@@ -1,54 +1,76 @@
 """What the benchmark commands share: folders, environments, worker processes, scoring."""
 
+import argparse
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
 
+import anndata as ad
 import numpy as np
 from peers import ENVIRONMENT
 
-HERE = Path(__file__).resolve().parent
-DATA = Path(os.environ.get("HKC_DATA", HERE.parent.parent / "shared" / "data"))
-RESULTS = HERE.parent / "docs" / "results"
-WORK = Path(os.environ.get("HKC_BENCH", HERE / "out"))
+import hkc
 
-#: Labelled section -> platform.
-SECTIONS = {
-    "dlpfc_151673": "Visium",
-    "dlpfc_151674": "Visium",
-    "pcs_dlpfc_151507": "Visium",
-    "pcs_dlpfc_151669": "Visium",
-    "pcs_breast_block_A": "Visium",
-    "lymph_node_A1_protein": "Protein",
-    "her2_A1": "HER2",
-    "her2_B1": "HER2",
-    "her2_D1": "HER2",
-    "her2_H1": "HER2",
-    "heart_4": "Other ST",
-    "mob_rep12": "Other ST",
-    "merfish_hypothalamus_-0.09": "MERFISH",
-    "pcs_merfish_hypothalamus_-0.19": "MERFISH",
-    "baristaseq_1": "Imaged cortex",
-    "osmfish_cortex": "Imaged cortex",
-    "starmap_mpfc_BZ5": "Imaged cortex",
-    "starmap_visual": "Imaged cortex",
-}
+HERE = Path(__file__).resolve().parent
+DOCS = HERE.parent / "docs"
+WORK = Path(os.environ.get("HKC_BENCH", HERE / "out")).resolve()
+HER2 = ("A1", "B1", "C1", "D1", "E1", "F1", "G2", "H1")
+DLPFC = (*range(151507, 151511), *range(151669, 151677))
 
 # Scanpy 1.11 cannot use pynndescent 0.8 on large data; SpaGCN uses `.A`, gone in SciPy 1.14,
 # and its Louvain crashes with igraph 1.0.
 REQUIREMENTS = {
-    "leiden": "scanpy==1.11.5 squidpy==1.8.2 igraph leidenalg spatialleiden==0.4.0 pynndescent<0.6",
+    "leiden": "scanpy==1.11.5 squidpy==1.8.2 igraph leidenalg spatialleiden==0.4.0 pynndescent<0.6 harmonypy",
     "banksy": "pybanksy==1.3.5 pynndescent<0.6",
     "cellcharter": "torch==2.13.0 cellcharter==0.3.7 scvi-tools==1.4.2",
     "spagcn": "torch==2.13.0 SpaGCN==1.2.7 scanpy>=1.10 scipy>=1.11,<1.14 pynndescent<0.6 "
     "setuptools<80 opencv-python-headless igraph==0.11.8 python-igraph==0.11.8 louvain==0.8.2",
     "ikpykit": "ikpykit==0.4.0 anndata",
+    "graphst": "torch==2.13.0 GraphST==1.1.1 scanpy==1.11.5 POT scikit-misc pynndescent<0.6",
+    "nichepca": "nichepca scanpy==1.11.5 igraph leidenalg pynndescent<0.6",
+    "harmonics": "harmonics-bio==1.1.0",
 }
 
 
-def section_path(name):
-    return DATA / "sections" / f"{name}.h5ad"
+def parser(description):
+    """The arguments that the scripts on real sections share."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument(
+        "folders",
+        nargs="*",
+        type=Path,
+        help="folders of h5ad with labels in `obs['region']`; by default HER2 and DLPFC are downloaded",
+    )
+    return parser
+
+
+def section_path(name, folders=()):
+    """A section by its name: from one of `folders`, or downloaded."""
+    for folder in (*folders, WORK / "downloaded"):
+        if (path := folder / f"{name}.h5ad").exists():
+            return path.resolve()
+    study, _, section = name.partition("_")
+    if study not in ("her2", "dlpfc"):
+        raise SystemExit(f"{name}.h5ad is in none of the folders, and cannot be downloaded.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    getattr(hkc.datasets, study)(section).write_h5ad(path)
+    return path
+
+
+def labelled(folders):
+    """The labelled sections of each folder, by the folder's name."""
+    if not folders:
+        names = [f"her2_{section}" for section in HER2] + [f"dlpfc_{section}" for section in DLPFC]
+        return {"downloaded": list(map(section_path, names))}
+    found = {folder.resolve().name: sorted(folder.resolve().glob("*.h5ad")) for folder in folders}
+    return {name: [path for path in paths if "region" in ad.read_h5ad(path).obs] for name, paths in found.items()}
+
+
+def study_of(path):
+    """The first word of a file's name. `pcs_` only says that it holds components."""
+    return path.stem.removeprefix("pcs_").split("_")[0]
 
 
 def scored(adata):
@@ -107,13 +129,15 @@ def load(folder, seeds):
 
 
 def publish(name, table, digits=2):
-    """Print a table and keep it where the docs include it."""
+    """Print a table, and write it between its two markers in the docs."""
     text = table.to_markdown(floatfmt=f".{digits}f").replace(" nan ", "   – ")
     print(f"\n{name}\n{text}", flush=True)
-    RESULTS.mkdir(parents=True, exist_ok=True)
-    (RESULTS / f"{name}.md").write_text(text + "\n")
+    place = re.compile(rf"(<!-- table: {name} -->\n).*?(<!-- end -->)", re.DOTALL)
+    for page in DOCS.glob("*.md"):
+        new, found = place.subn(lambda old: f"{old[1]}\n{text}\n\n{old[2]}", page.read_text(encoding="utf-8"))
+        if found:
+            page.write_text(new, encoding="utf-8")
 
 
 def publish_figure(name, figure, dpi=110):
-    RESULTS.mkdir(parents=True, exist_ok=True)
-    figure.savefig(RESULTS / f"{name}.png", dpi=dpi, bbox_inches="tight")
+    figure.savefig(DOCS / "results" / f"{name}.png", dpi=dpi, bbox_inches="tight")

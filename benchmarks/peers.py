@@ -71,17 +71,20 @@ def spatial_graph(adata):
     sq.gr.spatial_neighbors_knn(adata, n_neighs=6 if on_array(adata) else 10)
 
 
+def _leiden(adata, resolution, seed):
+    import scanpy as sc
+
+    sc.tl.leiden(adata, resolution, flavor="igraph", n_iterations=2, random_state=seed)
+    return adata.obs["leiden"]
+
+
 def leiden(adata, k):
     import scanpy as sc
 
     components(adata, 50)
     sc.pp.neighbors(adata, use_rep="X_pca")
 
-    def cluster(resolution, seed):
-        sc.tl.leiden(adata, resolution, flavor="igraph", n_iterations=2, random_state=seed)
-        return adata.obs["leiden"]
-
-    return lambda seed: search_resolution(lambda r: cluster(r, seed), k)
+    return lambda seed: search_resolution(lambda r: _leiden(adata, r, seed), k)
 
 
 def spatialleiden(adata, k):
@@ -94,6 +97,11 @@ def spatialleiden(adata, k):
     spatial_graph(adata)
     if not on_array(adata):
         adata.obsp["spatial_connectivities"] = sl.distance2connectivity(adata.obsp["spatial_distances"])
+    return _spatialleiden(adata, k)
+
+
+def _spatialleiden(adata, k):
+    import spatialleiden as sl
 
     def run(seed):
         spatial = {"layer_ratio": 1.8, "directed": (False, True), "random_state": seed}
@@ -234,6 +242,77 @@ def spagcn(adata, k):
     return run
 
 
+def graphst(adata, k):
+    """Its defaults, 20 components, and its refinement by 50 neighbours on Visium.
+
+    Its tutorial calls R's mclust with the model EEE, which is scikit-learn's mixture with one tied covariance.
+    """
+    import scanpy as sc
+    from GraphST import GraphST, utils
+    from sklearn.decomposition import PCA
+    from sklearn.mixture import GaussianMixture
+
+    if not has_counts(adata) or adata.n_vars < 100:  # it skips its preprocessing where genes are chosen
+        adata = components_as_genes(adata) if adata.X is None else adata
+        adata.var["highly_variable"] = True
+        sc.pp.scale(adata, zero_center=False, max_value=10)
+    array = on_array(adata)
+
+    def run(seed):
+        model = GraphST.GraphST(adata, random_seed=seed, datatype="10X" if adata.n_obs < 8000 else "Slide")
+        points = PCA(20, random_state=seed).fit_transform(model.train().obsm["emb"]).astype(float)
+        labels = GaussianMixture(k, covariance_type="tied", n_init=5, random_state=seed).fit_predict(points)
+        adata.obs["domain"] = labels.astype(str)
+        return utils.refine_label(adata, 50, "domain") if array and adata.n_obs > 1007 else labels
+
+    return run
+
+
+def nichepca(adata, k):
+    """The mean over a spot and its 6 neighbours on arrays, else 25; 30 components; Leiden."""
+    import nichepca as npc
+    import scanpy as sc
+
+    if adata.X is None:
+        adata = components_as_genes(adata)
+    else:
+        log_normalise(adata)
+    knn, n_comps = 7 if on_array(adata) else 25, min(30, adata.n_vars - 1)
+    npc.wf.nichepca(adata, knn=knn, n_comps=n_comps, pipeline=("agg", "pca"), backend="sparse")
+    sc.pp.neighbors(adata, use_rep="X_npca")
+    return lambda seed: search_resolution(lambda r: _leiden(adata, r, seed), k, 0.3)
+
+
+def harmonics(adata, k):
+    """Cell types alone, with its defaults."""
+    from Harmonics import Harmonics_Model
+
+    def run(seed):
+        model = Harmonics_Model([adata], ["section"], seed=seed, verbose=False)
+        model.preprocess(ct_key="cell_type")
+        model.initialize_clusters()
+        model.hier_dist_match()
+        return model.select_solution(n_niche=k, auto=False, plot=False)[1].obs["niche_label"]
+
+    return run
+
+
+def spatialleiden_samples(adata, k):
+    """Its way with several samples: Harmony on the components, and one spatial graph a sample."""
+    import scanpy as sc
+    import squidpy as sq
+    from harmonypy import run_harmony
+
+    components(adata, 30, 3000)
+    found = np.asarray(
+        run_harmony(adata.obsm["X_pca"].astype(float), adata.obs[["batch"]].astype(str), ["batch"]).Z_corr
+    )
+    adata.obsm["X_pca"] = found if len(found) == adata.n_obs else found.T
+    sc.pp.neighbors(adata, use_rep="X_pca")
+    sq.gr.spatial_neighbors_knn(adata, n_neighs=6, library_key="batch")
+    return _spatialleiden(adata, k)
+
+
 def _niche(adata, **flavour):
     import squidpy as sq
 
@@ -271,6 +350,10 @@ ENVIRONMENT = {
     "niche_cellcharter": "leiden",
     "niche_utag": "leiden",
     "banksy": "banksy",
+    "graphst": "graphst",
+    "nichepca": "nichepca",
+    "harmonics": "harmonics",
+    "spatialleiden_samples": "leiden",
     "cellcharter": "cellcharter",
     "spagcn": "spagcn",
     "ikpykit": "ikpykit",

@@ -12,7 +12,7 @@ from scipy.spatial.distance import pdist, squareform
 
 import hkc
 from hkc._data.colours import to_oklab
-from hkc.pl import _spatial
+from hkc.pl import _panel
 
 
 @pytest.mark.parametrize("k", [2, 7, 20])
@@ -62,7 +62,7 @@ def test_histology_lies_under_the_spots_at_its_scale(clustered):
 
 
 def test_many_spots_become_one_picture_the_same_way_up(clustered, monkeypatch):
-    monkeypatch.setattr(_spatial, "_MAX_DOTS", 100)
+    monkeypatch.setattr(_panel, "_MAX_DOTS", 100)
     ax = hkc.pl.hkc_spatial(clustered)
     (left, right, bottom, top), picture = ax.images[0].get_extent(), ax.images[0].get_array().data
     column, row = (

@@ -1,17 +1,18 @@
-"""Colours that follow the tree: hue says which branch, lightness parts its neighbours.
+"""Colours that follow the tree: hue says which branch, and regions that touch differ for every reader.
 
 They are placed in Oklab (Ottosson 2020), where equal steps look about equal.
 """
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from functools import cache
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from matplotlib.colors import to_hex, to_rgba_array
 
 if TYPE_CHECKING:
-    from collections.abc import Sequence
+    from collections.abc import Iterable, Sequence
 
     from hkc._data.result import Result
     from hkc._types import Array
@@ -19,6 +20,18 @@ if TYPE_CHECKING:
 
 _RGB_TO_CONES = np.array([[0.4122, 0.5363, 0.0514], [0.2119, 0.6807, 0.1074], [0.0883, 0.2817, 0.6300]])
 _CONES_TO_LAB = np.array([[0.2105, 0.7936, -0.0041], [1.9780, -2.4286, 0.4506], [0.0259, 0.7828, -0.8087]])
+#: To CIE XYZ, in units of white.
+_RGB_TO_XYZ = np.array([[0.4339, 0.3762, 0.1899], [0.2126, 0.7152, 0.0722], [0.0177, 0.1095, 0.8728]])
+#: Full colour vision, deuteranopia and protanopia, in linear RGB (Machado, Oliveira and Fernandes 2009).
+_VISIONS = np.array(
+    [
+        np.eye(3),
+        [[0.367, 0.861, -0.228], [0.280, 0.673, 0.047], [-0.012, 0.043, 0.969]],
+        [[0.152, 1.053, -0.205], [0.115, 0.786, 0.099], [-0.004, -0.048, 1.052]],
+    ]
+)
+#: The distance that is sought between any two colours, in Oklab, and between neighbours, as ΔE for each vision.
+ANY_TWO, NEIGHBOURS = 0.09, 21
 #: Up to this many leaves -> the lightnesses that they take in turn.
 _LIGHTNESS = {2: (0.60,), 8: (0.60, 0.79), 13: (0.60, 0.79, 0.45), np.inf: (0.57, 0.83, 0.43, 0.70)}
 
@@ -42,15 +55,71 @@ def _vivid(lightness: Array, hue: Array) -> Array:
     return np.where(shown > 0.0031308, 1.055 * shown ** (1 / 2.4) - 0.055, 12.92 * shown)
 
 
-def tree_colours(tree: Dendrogram) -> list[str]:
-    """One colour a leaf. The higher the split between two neighbours, the wider their gap in hue."""
+def _as_seen(rgb: Array) -> Array:
+    """CIELAB of each colour, as (kind of vision, colour, axis)."""
+    linear = np.where(rgb > 0.04045, ((rgb + 0.055) / 1.055) ** 2.4, rgb / 12.92)
+    xyz = (linear @ _VISIONS.transpose(0, 2, 1)).clip(0, 1) @ _RGB_TO_XYZ.T
+    x, y, z = np.moveaxis(np.where(xyz > 0.008856, np.cbrt(xyz), 7.787 * xyz + 16 / 116), 2, 0)
+    return np.stack([116 * y - 16, 500 * (x - y), 200 * (y - z)], axis=2)
+
+
+class _Swatches(NamedTuple):
+    rgb: Array
+    oklab: Array
+    seen: Array
+
+    @classmethod
+    def of(cls, colours: Any) -> _Swatches:
+        rgb = to_rgba_array(colours)[:, :3]
+        return cls(rgb, to_oklab(rgb), _as_seen(rgb))
+
+    def room(self, other: _Swatches, i: int, *, touching: bool) -> Array:
+        """How far each is from colour `i` of `other`, where 1 is far enough."""
+        room = np.linalg.norm(self.oklab - other.oklab[i], axis=1) / ANY_TWO
+        if touching:
+            room = np.minimum(room, np.linalg.norm(self.seen - other.seen[:, i, None], axis=2).min(axis=0) / NEIGHBOURS)
+        return room
+
+
+@cache
+def _pool() -> _Swatches:
+    hues = np.linspace(0, 2 * np.pi, 48, endpoint=False)
+    return _Swatches.of(_vivid(np.repeat(np.linspace(0.38, 0.9, 11), len(hues)), np.tile(hues, 11)))
+
+
+def parted(colours: Sequence[str], touching: Array, order: Iterable[int]) -> list[str]:
+    """Change those in `order`, in turn and as little in hue as can be, until they differ from those they touch."""
+    colours, order, pool = list(colours), list(order), _pool()
+    wished = _Swatches.of(colours)
+    # The pool, and then each region's own colour.
+    options = _Swatches(*(np.concatenate(pair, axis=-2) for pair in zip(pool, wished, strict=True)))
+    chosen = len(pool.rgb) + np.arange(len(colours))
+    room = np.ones((len(colours), len(options.rgb)), np.float32)
+    for leaf in (*np.setdiff1d(np.arange(len(colours)), order), *order):
+        if leaf in order and room[leaf, chosen[leaf]] < 1:
+            change = np.linalg.norm((pool.oklab - wished.oklab[leaf]) * (0.25, 1, 1), axis=1)
+            chosen[leaf] = best = (room[leaf, : len(change)] - 0.3 * change).argmax()
+            colours[leaf] = to_hex(pool.rgb[best])
+        near, far = (options.room(options, chosen[leaf], touching=own) for own in (True, False))
+        np.minimum(room, np.where(touching[leaf, :, None], near, far), out=room)
+    return colours
+
+
+def tree_colours(tree: Dendrogram, touching: Array, sizes: Array) -> list[str]:
+    """One colour a leaf. The higher the split between two leaves, the wider their gap in hue."""
     gaps = np.ones(tree.n_leaves)
     for left, right in tree.splits:
         depth = sum(set(left + right) < set(node) for node in tree.split_of)
         gaps[right[0]] = max(0.6**depth, 0.3)
     hues = 0.45 + 2 * np.pi * (np.cumsum(gaps) - gaps[0]) / gaps.sum()
     steps = next(steps for most, steps in _LIGHTNESS.items() if tree.n_leaves <= most)
-    return list(map(to_hex, _vivid(np.resize(steps, len(hues)), hues)))
+    # At a coarser level, a branch has the colour of its largest leaf and the borders of all.
+    touching = touching.copy()
+    for left, right in tree.splits[::-1]:
+        largest = (node := list(left + right))[sizes[node].argmax()]
+        touching[largest] = touching[:, largest] = touching[node].any(axis=0)
+    wished = list(map(to_hex, _vivid(np.resize(steps, len(hues)), hues)))
+    return parted(wished, touching, np.argsort(-touching.sum(axis=1), kind="stable"))
 
 
 def shades(parent: str, taken: Sequence[str], n: int) -> list[str]:
@@ -66,14 +135,14 @@ def shades(parent: str, taken: Sequence[str], n: int) -> list[str]:
     return chosen
 
 
-def distinct_colours(*a):
-    pass
-
-
-def distinct_colour(taken: Sequence[str]) -> str:
-    """The colour that is furthest from all of `taken`."""
-    pool = _vivid(np.repeat(np.linspace(0.42, 0.84, 8), 36), np.tile(np.linspace(0, 2 * np.pi, 36, endpoint=False), 8))
-    return to_hex(pool[np.linalg.norm(to_oklab(pool)[:, None] - to_oklab(taken), axis=2).min(axis=1).argmax()])
+def distinct_colours(taken: Sequence[str], n: int) -> list[str]:
+    """`n` colours, each the furthest from those taken and those before it, also for colour-blind readers."""
+    pool, others = _pool(), _Swatches.of([*taken, "#ffffff"])
+    room, chosen = np.min([pool.room(others, i, touching=True) for i in range(len(others.rgb))], axis=0), []
+    for _ in range(n):
+        chosen.append(to_hex(pool.rgb[best := int(room.argmax())]))
+        room = np.minimum(room, pool.room(pool, best, touching=True))
+    return chosen
 
 
 FADED = "#e3e3e3"
@@ -102,6 +171,8 @@ def as_hex(colours: Any) -> list[str]:
     try:
         if (array := np.asarray(colours)).dtype.kind in "iuf" and array.max(initial=0) > 1:
             colours = array / 255
-        return [to_hex(colour) for colour in to_rgba_array([str(c) if isinstance(c, str) else c for c in colours])]
+        return [
+            to_hex(colour) for colour in to_rgba_array([str(c) if isinstance(c, str) else tuple(c) for c in colours])
+        ]
     except (TypeError, ValueError):
         return []

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import re
 import warnings
+from collections.abc import Hashable
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -28,8 +28,6 @@ if TYPE_CHECKING:
     from hkc._types import Array
     from hkc.core.expression.attributes import Source
     from hkc.core.modalities.kinds import Modality
-
-_SECTION_COLUMN = re.compile("batch|sample|section|librar|slide|slice|donor|patient|dataset|replicate", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -68,9 +66,13 @@ class Input:
     batches: pd.Categorical
     xy: Array | None
     stored_graph: Graph | None
-    #: Columns whose names suggest that they tell sections apart.
-    groupings: dict[str, Array]
+    #: Whole columns of ``.obs`` that might tell sections apart.
+    columns: dict[str, pd.Series]
     modalities: list[Modality]
+
+    def groupings(self, spots: Array) -> dict[str, Array]:
+        """The codes of some of the spots in each of `columns`."""
+        return {name: pd.factorize(column.iloc[self.rows[spots]])[0] for name, column in self.columns.items()}
 
 
 def chosen_rows(adata: AnnData, mask_obs: Any) -> Array:
@@ -122,10 +124,9 @@ def read_input(
     batches = sections_by(
         adata, slots.batch_key or slots.library_key, rows, "batch_key" if slots.batch_key else "library_key"
     )
-    names = [name for name in adata.obs if _SECTION_COLUMN.search(str(name))] if slots.library_key is None else []
-    groupings = {str(name): pd.Categorical(adata.obs[name]).codes[rows] for name in names}
+    columns = {str(name): own for name, own in adata.obs.items() if isinstance(own.iloc[0], Hashable)}
     slots = replace(slots, connectivity_key=key) if spatial else slots
-    return Input(slots, adata.n_obs, rows, source, codes, batches, xy, graph, groupings, modalities)
+    return Input(slots, adata.n_obs, rows, source, codes, batches, xy, graph, columns, modalities)
 
 
 def read_again(adata: AnnData, result: Result, rows: Array) -> Input:

@@ -11,7 +11,7 @@ from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 
 from hkc._data.annotation import Annotation, cross_table
-from hkc._data.colours import distinct_colour
+from hkc._data.colours import distinct_colours
 from hkc._data.result import Result
 from hkc.core.clustering.dendrogram import Dendrogram, Renumbered, linkage_splits
 
@@ -27,7 +27,7 @@ def with_name_colours(result: Result) -> Result:
     taken, sizes = {t: c for t, c in zip(titles, colours, strict=True) if t not in new}, np.bincount(codes + 1)[1:]
     for name in sorted(new, key=lambda name: -sizes[titles.index(name)]):
         own = colours[titles.index(name)]
-        taken[name] = distinct_colour(list(taken.values())) if own in taken.values() else own
+        taken[name] = distinct_colours(list(taken.values()), 1)[0] if own in taken.values() else own
     return replace(result, annotation=replace(said, colours={**said.colours, **{name: taken[name] for name in new}}))
 
 

@@ -32,12 +32,12 @@ def describe(given: Input, layout: Layout, recipe: Recipe, seed: int) -> Attribu
     rng = np.random.default_rng([seed, 1])
     source, sample = open_source(given.source, layout, recipe, rng)
     fitted, effects = learn(source, sample, recipe, rng)
-    project, n_batches = fitted.project, len(given.batches.categories)
+    project = fitted.project
     points = Points(project_rest(source.expression, sample, fitted), layout.graph, project.views)
     points, shares = corrected(points, layout.batches, effects, rng), None
     if given.modalities:
         points, shares = with_modalities(points, given.modalities, layout, recipe, seed)
-    correct = n_batches > 1 and (recipe if given.modalities else project.recipe).correct_sections
+    correct = bool(layout.batches.any()) and (recipe if given.modalities else project.recipe).correct_sections
     done = replace(project.recipe, correct_sections=correct)
     return Attributes(points, project.genes, source.expression.ignored, done, shares)
 

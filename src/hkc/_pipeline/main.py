@@ -14,6 +14,7 @@ from hkc._pipeline.batches import warn_if_regions_are_batches
 from hkc.core.compute.progress import note
 from hkc.core.expression.attributes import Attributes
 from hkc.core.expression.recipe import Recipe
+from hkc.core.kernels.features import set_sizes
 from hkc.core.modalities.kinds import EXPRESSION
 from hkc.core.model.fit import fit_model
 from hkc.core.options import Options, Request, kind_of, resolve_options
@@ -23,6 +24,7 @@ from hkc.core.space.layout import Layout
 from hkc.core.space.neighbours import adopt_graph, build_graph, narrowed
 from hkc.core.space.overlay import warn_if_overlaid
 from hkc.core.space.seams import with_seams
+from hkc.core.space.stack import link_planes, planes_of
 from hkc.core.space.wl import wl_embedding
 
 if TYPE_CHECKING:
@@ -34,7 +36,7 @@ if TYPE_CHECKING:
 def find_regions(given: Input, recipe: Recipe, options: Options) -> Result:
     """Link neighbours, make attributes, and cluster them."""
     layout = lay_out(given, recipe.preset, options)
-    attributes = describe(given, layout, recipe, options.random_state)
+    attributes = _checked(given, layout, recipe, options)
     model = fit_model(attributes.points, options)
     if layout.batches.any() and recipe.correct_sections:
         warn_if_regions_are_batches(model.labels, layout.batches)
@@ -43,8 +45,15 @@ def find_regions(given: Input, recipe: Recipe, options: Options) -> Result:
 
 def embed(given: Input, recipe: Recipe, options: Options) -> Array:
     """The WL embedding, with NaN for left-out spots."""
-    points = describe(given, lay_out(given, recipe.preset, options), recipe, options.random_state).points
+    points = _checked(given, lay_out(given, recipe.preset, options), recipe, options).points
     return among_all(given, wl_embedding(np.asarray(points.values), points.graph, options.n_hops or 0), np.nan)
+
+
+def _checked(given: Input, layout: Layout, recipe: Recipe, options: Options) -> Attributes:
+    attributes = describe(given, layout, recipe, options.random_state)
+    if not given.sections.any() and given.xy is not None and planes_of(given.xy, given.sections) is None:
+        warn_if_overlaid(attributes.points, given.xy, given.groupings)
+    return attributes
 
 
 def lay_out(given: Input, preset: Preset, options: Options) -> Layout:
@@ -54,8 +63,12 @@ def lay_out(given: Input, preset: Preset, options: Options) -> Layout:
         return Layout(given.sections, Graph.empty(len(given.rows)), given.xy, batches)
     if given.stored_graph is None:
         assert given.xy is not None
-        graph = build_graph(given.xy, given.sections, directed=preset.directed)
-        graph = graph if preset.directed else with_seams(graph, given.xy, given.sections, batches)
+        if preset.directed:
+            graph = build_graph(given.xy, given.sections, directed=True)
+        elif (stack := link_planes(given.xy, given.sections)) is not None:
+            graph, batches = stack.graph, batches if given.slots.batch_key else stack.runs
+        else:
+            graph = with_seams(build_graph(given.xy, given.sections), given.xy, given.sections, batches)
         note(f"built a spatial graph with {len(graph.indices) / len(graph):.1f} neighbours a spot")
     else:
         graph = adopt_graph(given.stored_graph, given.sections, directed=options.kind.directed)
@@ -66,8 +79,6 @@ def lay_out(given: Input, preset: Preset, options: Options) -> Layout:
                 "it is wide, so "
                 + ("a hop is a shorter step" if graph.pace < 1 else "only its edges between adjacent spots count")
             )
-    if not given.sections.any() and given.xy is not None:
-        warn_if_overlaid(graph, given.xy, given.groupings)
     return Layout(given.sections, graph, given.xy, batches)
 
 
@@ -99,16 +110,18 @@ def _result(given: Input, attributes: Attributes, model: Model) -> Result:
         first = attributes.recipe.values or ("missing" if given.source.absent else "features")
         titles = [EXPRESSION, *(own.name for own in given.modalities)]
         modalities = pd.DataFrame({"modality": titles, "kind": [first, *kinds], "share": attributes.shares})
+    k, labels = model.level.tree.n_leaves, model.labels
+    touching = attributes.points.graph.edges_between(labels, k) > 0
     return Result(
         modalities=modalities,
         tree=model.level.tree,
-        leaves=among_all(given, model.labels, -1),
+        leaves=among_all(given, labels, -1),
         confidence=among_all(given, model.found.confidence, np.nan),
         finer=Finer(model.tree, among_all(given, model.found.labels, -1))
         if model.tree.n_leaves > len(model.means)
         else None,
         labels=[str(leaf) for leaf in range(model.level.tree.n_leaves)],
-        colours=tree_colours(model.level.tree),
+        colours=tree_colours(model.level.tree, touching, set_sizes(labels, k)),
         params=model.params | given.slots.params | attributes.recipe.params,
         evidence=None if model.evidence is None else pd.DataFrame(model.evidence),
         genes=genes | ({} if allowed.all() else {"allowed": names[allowed]}),

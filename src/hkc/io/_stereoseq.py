@@ -33,7 +33,7 @@ def read_stereoseq(files: Bundle) -> AnnData:
     if files.bin_size == "cells":
         return _cells(counted)
     unit = counted.bin_size
-    size = -(-BIN_SIZE // unit) * unit if files.bin_size is None else check_integer("bin_size", files.bin_size, 1)
+    size = max(BIN_SIZE // unit, 1) * unit if files.bin_size is None else check_integer("bin_size", files.bin_size, 1)
     if size % unit:
         raise ValueError(f"{path} is in bins of {unit} already. Choose a multiple of that as `bin_size`.")
     with naming_damage(path):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -11,7 +12,7 @@ from scanpy import settings
 from hkc._data import logg
 
 if TYPE_CHECKING:
-    from collections.abc import Iterable, Sequence
+    from collections.abc import Iterable
 
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from hkc._data.result import Result
 
 Save: TypeAlias = bool | str | Path | None
+Palette: TypeAlias = str | Sequence[Any] | Mapping[str, Any] | None
 INK = "#222222"
 
 

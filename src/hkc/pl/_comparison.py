@@ -6,12 +6,15 @@ from typing import TYPE_CHECKING
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.patches import ConnectionPatch
+from matplotlib.transforms import blended_transform_factory
 
 from hkc._checks import check_number
 from hkc._data import store
 from hkc._data.colours import FADED
+from hkc._data.edits import recoloured
 from hkc.get import comparison
-from hkc.pl._common import Save, finish, leaf_caption, legend_beside, literal
+from hkc.pl._common import Palette, Save, finish, leaf_caption, legend_beside, literal
 from hkc.pl._dendrogram import draw_heights
 
 if TYPE_CHECKING:
@@ -26,6 +29,7 @@ def hkc_comparison(
     key: str = "hkc",
     *,
     alpha: float = 0.05,
+    palette: Palette = None,
     ax: Axes | None = None,
     show: bool | None = None,
     save: Save = None,
@@ -43,20 +47,30 @@ def hkc_comparison(
         Where the result is.
     alpha
         Splits with a lower adjusted p-value are coloured.
-    ax, show, save
+    palette, ax, show, save
         As in :func:`hkc_spatial`.
 
     Returns
     -------
     The axes ``"tree"`` and ``"shares"``, unless shown.
     """
-    result, table, samples = store.read(adata, key), comparison(adata, key), comparison(adata, key, samples=True)
+    result, table, samples = (
+        recoloured(store.read(adata, key), palette),
+        comparison(adata, key),
+        comparison(adata, key, samples=True),
+    )
     check_number("alpha", alpha, 0, 1, closed=True)
     k, groups = result.tree.n_leaves, samples["group"].cat.categories
     ax = ax or plt.figure(figsize=(10, 1.6 + k * (0.3 + 0.07 * len(groups))), layout="constrained").add_subplot()
     ax.set_axis_off()
-    tree, shares = ax.inset_axes((0, 0, 0.3, 1)), ax.inset_axes((0.52, 0, 0.36, 1))
+    tree, shares = ax.inset_axes((0, 0, 0.3, 1)), ax.inset_axes((0.6, 0, 0.29, 1))
     lines = draw_heights(tree, result, sideways=True)
+    # A split's row runs between its two sides, and a dotted line leads there.
+    rows = np.array([right[0] - 0.5 for _, right in result.tree.splits])
+    for line, row in zip(lines, rows, strict=True):
+        ends = (line.get_xydata()[1, 0], row), (0.4, row)
+        guide = ConnectionPatch(*ends, tree.transData, blended_transform_factory(ax.transAxes, tree.transData))
+        ax.add_artist(guide).set(linestyle=":", color="#999999", linewidth=0.8, in_layout=False)
     for leaf in range(k):
         tree.annotate(
             leaf_caption(result, leaf),
@@ -68,7 +82,7 @@ def hkc_comparison(
         )
     for number, effect in table["effect"][table["pvals_adj"] < alpha].dropna().items():
         x, y = lines[number - 1].get_xydata().T
-        middle, width = y.mean(), 2 + min(abs(effect), 4)
+        middle, width = rows[number - 1], 2 + min(abs(effect), 4)
         for side, colour in (([0, 1], _MORE if effect > 0 else _LESS), ([3, 2], _LESS if effect > 0 else _MORE)):
             tree.plot(
                 [*x[side], x[1]], [*y[side], middle], color=colour, linewidth=width, solid_capstyle="butt", zorder=2
@@ -76,7 +90,7 @@ def hkc_comparison(
     tree.set_title(f"red: more than in {literal(groups[0])}", fontsize="medium")
 
     jitter = np.random.default_rng(0).uniform(-0.12, 0.12, len(samples))
-    height = samples["split"] + 0.7 * ((samples["group"].cat.codes + 0.5 + jitter) / len(groups) - 0.5)
+    height = rows[samples["split"] - 1] + 0.7 * ((samples["group"].cat.codes + 0.5 + jitter) / len(groups) - 0.5)
     for group in groups:
         own = samples["group"] == group
         shares.scatter(samples["share"][own], height[own], s=16, linewidths=0, alpha=0.85, clip_on=False)
@@ -87,13 +101,13 @@ def hkc_comparison(
     ]
     shares.set(
         xlim=(0, 1),
-        ylim=(k - 0.5, 0.5),
-        yticks=table.index,
+        ylim=(k - 0.5, -0.5),
+        yticks=rows,
         yticklabels=captions,
         xlabel="upper side's share of the branch",
     )
     shares.set_title("log₂ effect and adjusted p", fontsize="medium")
-    shares.hlines(table.index[:-1] + 0.5, 0, 1, color=FADED, linewidth=0.8)
+    shares.hlines(range(k), 0, 1, color=FADED, linewidth=0.8)
     legend_beside(shares, shares.collections[: len(groups)], groups)
     shares.grid(False)
     return finish({"tree": tree, "shares": shares}, ax, "hkc_comparison", show, save)

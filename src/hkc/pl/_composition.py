@@ -10,6 +10,7 @@ import pandas as pd
 
 from hkc._checks import MAX_CLUSTERS, check_choice
 from hkc._data import store
+from hkc._data.edits import recoloured
 from hkc._data.slots import obs_column
 from hkc.pl._common import finish, leaf_caption, literal
 from hkc.pl._dendrogram import draw_heights
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from anndata import AnnData
     from matplotlib.axes import Axes
 
-    from hkc.pl._common import Save
+    from hkc.pl._common import Palette, Save
 
 
 def hkc_composition(
@@ -27,6 +28,7 @@ def hkc_composition(
     key: str = "hkc",
     *,
     normalize: Literal["region", "column"] = "region",
+    palette: Palette = None,
     ax: Axes | None = None,
     show: bool | None = None,
     save: Save = None,
@@ -45,14 +47,14 @@ def hkc_composition(
         Where the result is.
     normalize
         Whether each region's shares sum to 1, or each category's.
-    ax, show, save
+    palette, ax, show, save
         As in :func:`hkc_spatial`.
 
     Returns
     -------
     The axes ``"tree"`` and ``"table"``, unless shown.
     """
-    result, values = store.read(adata, key), obs_column(adata, column, "column")
+    result, values = recoloured(store.read(adata, key), palette), obs_column(adata, column, "column")
     check_choice("normalize", normalize, ("region", "column"))
     k, numeric = result.tree.n_leaves, values.dtype.kind == "f" or (values.dtype.kind in "iu" and values.nunique() > 50)
     classes = pd.Categorical([] if numeric else values).remove_unused_categories()

@@ -12,8 +12,9 @@ from matplotlib.patches import Rectangle
 from hkc._checks import check_integer
 from hkc._data import store
 from hkc._data.colours import leaf_colours
+from hkc._data.edits import recoloured
 from hkc._data.expression import with_symbols
-from hkc._data.sections import sections_of
+from hkc._data.sections import framed, sections_of
 from hkc.pl._common import INK, finish, leaf_caption, literal
 from hkc.pl._tissue import mosaic_grid, paint
 
@@ -27,9 +28,11 @@ if TYPE_CHECKING:
     from hkc._data.result import Result
     from hkc._types import Array
     from hkc.core.clustering.dendrogram import Dendrogram, Node
-    from hkc.pl._common import Save
+    from hkc.pl._common import Palette, Save
 
 _FONT = 8.0
+#: The width of a page, in inches.
+_PAGE = 7.5
 #: Height of a line of text and width of a letter, in inches.
 _LINE, _LETTER = 1.25 * _FONT / 72, 0.64 * _FONT / 72
 
@@ -42,6 +45,7 @@ def hkc_dendrogram(
     n_genes: int = 0,
     gene_symbols: str | None = None,
     library_id: str | Sequence[str] | None = None,
+    palette: Palette = None,
     ax: Axes | None = None,
     show: bool | None = None,
     save: Save = None,
@@ -63,21 +67,24 @@ def hkc_dendrogram(
         Column of ``.var`` with the names to print for them.
     library_id
         The libraries to map; by default the first nine.
-    ax, show, save
+    palette, ax, show, save
         As in :func:`hkc_spatial`.
     """
-    result = with_symbols(adata, store.read(adata, key), gene_symbols)
+    result = with_symbols(adata, recoloured(store.read(adata, key), palette), gene_symbols)
     genes = _top_genes(result, check_integer("n_genes", n_genes, 0, 20))
     if maps or n_genes:
         pixels = 400 if result.tree.n_leaves <= 10 else 220
         ax = _draw_levels(
             ax,
             result,
-            mosaic_grid(sections_of(adata, result, library_id=library_id, most=9), pixels) if maps else None,
+            mosaic_grid(framed(sections_of(adata, result, library_id=library_id, most=9)), pixels) if maps else None,
             genes,
         )
     else:
-        size = max(3.5, 1.2 + 0.45 * result.tree.n_leaves), 3.5 + 0.08 * max(map(len, result.titles))
+        size = (
+            max(3.5, min(1.2 + 0.45 * (k := result.tree.n_leaves), _PAGE), 0.2 * k),
+            3.5 + 0.08 * max(map(len, result.titles)),
+        )
         ax = ax or plt.figure(figsize=size, layout="constrained").add_subplot()
         draw_heights(ax, result)
     return finish(ax, ax, "hkc_dendrogram", show, save)
@@ -95,18 +102,34 @@ def _top_genes(result: Result, n: int) -> dict[Node, list[str]]:
 
 
 def _positions(tree: Dendrogram) -> dict[Node, float]:
-    """Leaves stand at 0, 1, …, and a branch midway between its children."""
-    place: dict[Node, float] = {(leaf,): leaf for leaf in range(tree.n_leaves)}
+    """Leaves stand at 0, 1, …, and a branch in the gap between its two sides, which no other has."""
+    leaves: dict[Node, float] = {(leaf,): leaf for leaf in range(tree.n_leaves)}
+    return leaves | {left + right: right[0] - 0.5 for left, right in tree.splits}
+
+
+def _packed(tree: Dendrogram, widths: dict[Node, float]) -> tuple[dict[Node, float], float]:
+    """The nodes' centres and the whole width, with branches pushed together until two nodes of one depth touch."""
+    # For each branch, its left and right edge at each of its depths, counted from its own centre.
+    outline, half = {node: np.array([[-width, width]]) / 2 for node, width in widths.items()}, {}
     for left, right in tree.splits[::-1]:
-        place[left + right] = (place[left] + place[right]) / 2
-    return place
+        a, b = outline[left], outline[right]
+        depth = min(len(a), len(b))
+        half[left + right] = shift = (a[:depth, 1] - b[:depth, 0]).max() / 2
+        below = a - shift if len(a) > len(b) else b + shift
+        below[:depth] = np.c_[a[:depth, 0] - shift, b[:depth, 1] + shift]
+        outline[left + right] = np.vstack([outline[left + right], below])
+    place = {tree.nodes[0]: -outline[tree.nodes[0]].min()}
+    for left, right in tree.splits:
+        place[left], place[right] = place[left + right] - half[left + right], place[left + right] + half[left + right]
+    return place, float(np.ptp(outline[tree.nodes[0]]))
 
 
-def _mark_split(ax: Axes, x: float, y: float, number: int, result: Result, font: float) -> None:
+def _mark_split(ax: Axes, x: float, y: float, number: int, result: Result, font: float, *, level: bool = False) -> None:
     badge = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "edgecolor": INK, "linewidth": 0.6}
     ax.text(x, y, str(number), ha="center", va="center", fontsize=0.85 * font, color=INK, bbox=badge, zorder=4)
     if result.support is not None and np.isfinite(support := result.support[number - 1]):
         beside: dict[str, Any] = {"xytext": (font, 0.2 * font), "textcoords": "offset points", "va": "bottom"}
+        beside |= {"xytext": (font, 0), "va": "center"} if level else {}
         ax.annotate(f"{support:.2f}", (x, y), fontsize=0.85 * font, color="#555555", **beside)
 
 
@@ -116,12 +139,15 @@ def draw_heights(ax: Axes, result: Result, *, sideways: bool = False) -> list[Li
     place, k, lines = _positions(tree), tree.n_leaves, []
     # The square root spreads the many small splits, which would hide each other's numbers.
     height = {node: np.sqrt(tree.heights[j - 1] / tree.heights[0]) for node, j in tree.split_of.items()}
+    if sideways:  # leaves room for the number and the support
+        floor = 0.08 if result.support is None else 0.3
+        height = {node: floor + (1 - floor) * own for node, own in height.items()}
     for number, (left, right) in enumerate(tree.splits, 1):
         top = height[left + right]
         line = [place[left]] * 2 + [place[right]] * 2, [height.get(left, 0), top, top, height.get(right, 0)]
         lines += ax.plot(*line[turn], color=INK, linewidth=1)
         x, y = [place[left + right], top][turn]
-        _mark_split(ax, x, y, number, result, _FONT)
+        _mark_split(ax, x, y, number, result, _FONT, level=sideways)
     xs, ys = [np.arange(k), np.full(k, -0.02)][turn]
     ax.scatter(xs, ys, c=result.colours, marker="s", s=90, linewidths=0, zorder=3, clip_on=False)
     ax.grid(False)
@@ -143,14 +169,17 @@ def draw_heights(ax: Axes, result: Result, *, sideways: bool = False) -> list[Li
 
 def _draw_levels(ax: Axes | None, result: Result, grid: Array | None, genes: dict[Node, list[str]]) -> Axes:
     """One row a depth. Everything is laid out in inches, text included, so that nothing can overlap."""
-    tree, place = result.tree, _positions(result.tree)
-    longest = max((len(name) for names in genes.values() for name in names), default=0)
+    tree = result.tree
+    n_columns = _packed(tree, dict.fromkeys(tree.nodes, 1.0))[1]
     if grid is None:
         box = np.array([0.22, 0.22])
     else:
-        box = np.array(grid.shape[::-1]) / max(grid.shape) * np.clip(11 / tree.n_leaves, 0.75, 1.25)
+        box = np.array(grid.shape[::-1]) / max(grid.shape) * 1.25
         box *= np.clip(0.6 * box[0] / box[1], 1, 2)  # wide mosaics need more room
-    slot = max(box[0] * 1.1, (longest + 1) * _LETTER, 0.9 if result.names else 0.55)
+        box *= np.clip(_PAGE / 1.1 / n_columns / box[0], 0.35, 1)
+    slot = max(box[0] * 1.1, np.clip(_PAGE / n_columns, 0.6, 0.9) if result.names else 0.42)
+    letters = {node: max(map(len, genes.get(node, ())), default=0) for node in tree.nodes}
+    place, width = _packed(tree, {node: max(slot, 0.9 * (n + 1) * _LETTER) for node, n in letters.items()})
 
     def caption(node: Node) -> str:
         if len(node) > 1:
@@ -158,11 +187,15 @@ def _draw_levels(ax: Axes | None, result: Result, grid: Array | None, genes: dic
         text = leaf_caption(result, node[0]) + ("" if result.sizes[node[0]] else " (no spots)")
         return textwrap.fill(text, int(slot / _LETTER))
 
-    stem, drop = 0.2, 0.16 + _LINE * max(map(len, genes.values()), default=0) + 0.06 * bool(genes)
-    top = {tree.nodes[0]: 0.0}
+    drop = 0.12 + _LINE * max(map(len, genes.values()), default=0) + 0.06 * bool(genes)
+    depth = {tree.nodes[0]: 0}
     for left, right in tree.splits:
-        top[left] = top[right] = top[left + right] + box[1] + stem + drop
-    width = slot * tree.n_leaves
+        depth[left] = depth[right] = depth[left + right] + 1
+    # A branch's bar may pass under the captions of its row.
+    stems = np.full(max(depth.values()) + 1, 0.2)
+    for node in tree.nodes:
+        stems[depth[node]] = max(stems[depth[node]], 0.16 + _LINE * len(caption(node).splitlines()))
+    top = {node: (box[1] + stems[: depth[node]] + drop).sum() for node in tree.nodes}
     height = max(top[node] + box[1] + 0.1 + _LINE * (caption(node).count("\n") + 1) for node in tree.nodes)
     if ax is None:
         shrink = min(1, 40 / max(width, height))
@@ -172,7 +205,7 @@ def _draw_levels(ax: Axes | None, result: Result, grid: Array | None, genes: dic
     font = _FONT * zoom
 
     for node in tree.nodes:
-        x, y = place[node] * slot, top[node]
+        x, y = place[node], top[node]
         if grid is None:
             colour = result.colours[node[0]] if len(node) == 1 else "white"
             ax.add_patch(Rectangle((x - box[0] / 2, y), box[0], box[1], color=colour, linewidth=0, zorder=0))
@@ -193,10 +226,10 @@ def _draw_levels(ax: Axes | None, result: Result, grid: Array | None, genes: dic
                 bbox=white,
             )
         if (number := tree.split_of.get(node)) is not None:
-            bar, (a, b) = y + box[1] + stem, (place[side] * slot for side in tree.splits[number - 1])
+            bar, (a, b) = y + box[1] + stems[depth[node]], (place[side] for side in tree.splits[number - 1])
             xs, ys = [a, a, b, b, np.nan, x, x], [bar + drop - 0.02, bar, bar, bar + drop - 0.02, np.nan, bar]
             ax.plot(xs, [*ys, y - 0.02 if grid is None else y + box[1] + 0.02], color=INK, linewidth=0.9 * zoom)
             _mark_split(ax, x, bar, number, result, font)
-    ax.set(xlim=(-slot / 2, width - slot / 2), ylim=(height, -0.05), aspect="equal")
+    ax.set(xlim=(0, width), ylim=(height, -0.05), aspect="equal")
     ax.set_axis_off()
     return ax

@@ -4,39 +4,35 @@ from __future__ import annotations
 
 from functools import partial
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import matplotlib.pyplot as plt
 import numpy as np
-import shapely
-from matplotlib.collections import EllipseCollection, LineCollection
-from matplotlib.colors import to_rgba_array
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize, to_rgba_array
 from matplotlib.lines import Line2D
 from matplotlib.transforms import Affine2D
-from scipy.ndimage import gaussian_filter
 
-from hkc._checks import check_integer, check_number
+from hkc._checks import check_choice, check_integer, check_number
 from hkc._data import store
 from hkc._data.colours import FADED
 from hkc._data.edits import recoloured
+from hkc._data.layers import Layer, layer_of
 from hkc._data.regions import spots_of
-from hkc._data.sections import Section, sections_of
-from hkc.core.space.outlines import trace
-from hkc.pl._common import INK, finish, legend_beside, literal
-from hkc.pl._tissue import grid_shape, paint
+from hkc._data.sections import Section, framed, sections_of
+from hkc.pl._common import finish, legend_beside, literal
+from hkc.pl._panel import Panel
+from hkc.pl._tissue import grid_shape
 
 if TYPE_CHECKING:
-    from collections.abc import Mapping, Sequence
+    from collections.abc import Sequence
 
     from anndata import AnnData
     from matplotlib.axes import Axes
 
     from hkc._types import Array
-    from hkc.core.clustering.dendrogram import Split
-    from hkc.pl._common import Save
+    from hkc.pl._common import Palette, Save
 
-#: Above the first, dots are saved as pixels; above the second, they are smaller than pixels.
-_MAX_VECTOR_SPOTS, _MAX_DOTS = 6000, 60_000
 _PANEL_INCHES = 4.5
 
 
@@ -53,6 +49,8 @@ def hkc_spatial(
     adata: AnnData,
     key: str = "hkc",
     *,
+    color: str | Sequence[str] | None = None,
+    gene_symbols: str | None = None,
     split: int | None = None,
     img: bool = True,
     img_res_key: str = "hires",
@@ -61,9 +59,10 @@ def hkc_spatial(
     spatial_key: str | Sequence[str] | None = None,
     title: str | None = None,
     legend: bool = True,
+    legend_loc: Literal["right margin", "on data", "none"] | None = "right margin",
     library_id: str | Sequence[str] | None = None,
     groups: Any = None,
-    palette: str | Sequence[Any] | Mapping[str, Any] | None = None,
+    palette: Palette = None,
     outlines: bool = False,
     crop_coord: tuple[float, float, float, float] | None = None,
     rotation: float = 0,
@@ -82,6 +81,10 @@ def hkc_spatial(
         Holds a result of :func:`hkc.tl.hkc`.
     key
         Where the result is.
+    color
+        Genes or columns of ``.obs`` to set beside the regions. Genes are shown as normalised logarithms.
+    gene_symbols
+        Column of ``.var`` in which to look them up.
     split
         Draw a black line between the two sides of this split, 1 being the root, and a thin
         one where they meet other regions.
@@ -90,13 +93,14 @@ def hkc_spatial(
     size
         Factor on the size of the spots.
     alpha
-        Opacity of the spots; by default 1, or 0.7 over an image.
+        Opacity of the spots; by default 1, over a pale grey image, so that the map has the colours of the
+        legend. With `alpha` or `outlines`, the stain keeps its colours.
     spatial_key
         Other positions than those that the result was made with. Planes of a third coordinate get a panel each.
     title
         Title of the panels; by default the section's name.
-    legend
-        Whether to list the regions.
+    legend, legend_loc
+        Whether to say which region is which, and where: beside the map, or ``"on data"``.
     library_id
         The libraries to draw; by default the first 36. Many that lie side by side share one panel.
     groups
@@ -114,7 +118,7 @@ def hkc_spatial(
     ncols
         Panels in a row.
     ax
-        Axes to draw on, one a section.
+        Axes to draw on, one a section and layer.
     show
         Show the figure instead of returning the axes; by default ``scanpy.settings.autoshow``.
     save
@@ -132,97 +136,91 @@ def hkc_spatial(
         image_key=img_res_key if img else None,
         library_id=library_id,
     )
-    sections = find(most=36 if ax is None else None)
-    if ax is not None and np.size(np.array(ax, object)) != len(sections):
-        sections = find(by_library=True)
-    n_columns = grid_shape(len(sections))[1] if ncols is None else min(check_integer("ncols", ncols, 1), len(sections))
+    check_choice("legend_loc", legend_loc, ("right margin", "on data", "none", None))
     turn = Affine2D().rotate_deg(-check_number("rotation", rotation, -360, 360, closed=True))
     if crop_coord is not None and (np.shape(crop_coord) != (4,) or (np.diff(crop_coord)[::2] <= 0).any()):
         raise ValueError(f"`crop_coord` must be (left, right, top, bottom), each pair rising, got {crop_coord}.")
-    result = recoloured(result, palette)
-    titles, hues, codes = result.titled
+    titles, hues, codes = (result := recoloured(result, palette)).titled
     wanted = codes >= 0 if groups is None else spots_of(result, groups)
-    axes = _panels(sections, n_columns) if ax is None else list(np.ravel(np.array(ax, object)))
-    if len(axes) != len(sections):
+    further = [color] if isinstance(color, str) else list(color or ())
+    layers = [Layer(np.where(wanted | (codes < 0), codes, len(titles)), titles, hues)]
+    layers += [layer_of(adata, result, name, gene_symbols) for name in further]
+
+    sections = find(most=36 if ax is None else None)
+    if ax is not None and np.size(np.array(ax, object)) != len(sections) * len(layers):
+        sections = find(by_library=True)
+    sections, n = framed(sections), len(sections) * len(layers)
+    n_columns = len(layers) if further and len(sections) > 1 else grid_shape(n)[1]
+    n_columns = n_columns if ncols is None else min(check_integer("ncols", ncols, 1), n)
+    axes = _panels(sections, n, n_columns, len(layers)) if ax is None else list(np.ravel(np.array(ax, object)))
+    if len(axes) != n:
         raise ValueError(
-            f"There are {len(sections)} section(s) to draw, and {len(axes)} axes. Pass one a section, or none."
+            f"There are {n} panel(s) to draw, and {len(axes)} axes. Pass one a section and `color`, or none."
         )
 
-    codes = np.where(wanted | (codes < 0), codes, len(titles))
-    colours = np.rint(255 * to_rgba_array([*hues, FADED, "#f2f2f2"])).astype(np.uint8)
-    for panel, section in zip(axes, sections, strict=True):
-        place = turn + panel.transData
-        if section.image is not None:
-            panel.imshow(section.image, extent=section.image_extent, cmap="gray", origin="upper", transform=place)
-        if outlines:
-            _draw_outlines(panel, place, section, np.where(wanted, codes, -1), colours)
-        else:
-            _draw_spots(panel, place, section, codes, colours, size, alpha)
-        if sides is not None:
-            _draw_split(panel, place, section, result.leaves, sides)
-        corners = section.xy if crop_coord is None else np.array(list(product(crop_coord[:2], crop_coord[2:])))
-        corners, margin = turn.transform(corners), section.diameter * (crop_coord is None)
-        (left, top), (right, bottom) = corners.min(axis=0) - margin, corners.max(axis=0) + margin
-        panel.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
-        if scalebar_dx is not None:
-            from matplotlib_scalebar.scalebar import ScaleBar
+    for number, (layer, name) in enumerate(zip(layers, ["", *further], strict=True)):
+        own, (codes, colours) = axes[number :: len(layers)], _painted(layer)
+        for panel in (Panel(ax, turn + ax.transData, section) for ax, section in zip(own, sections, strict=True)):
+            if panel.section.image is not None:
+                panel.image(pale=alpha is None and not (outlines and not number))
+            if outlines and not number:
+                panel.outlines(np.where(wanted, codes, -1), colours)
+            else:
+                panel.spots(codes, colours, size, alpha, whole=crop_coord is None)
+            if sides is not None:
+                panel.split(result.leaves, sides)
+            if legend and legend_loc == "on data":
+                panel.labels(codes, _titles(layer))
+            _frame(panel, turn, crop_coord, f"{panel.section.name if title is None else title} {name}".strip())
+            if scalebar_dx is not None:
+                from matplotlib_scalebar.scalebar import ScaleBar
 
-            panel.add_artist(ScaleBar(scalebar_dx, scalebar_units, location="lower right", box_alpha=0.7))
-        panel.set_title(literal(section.name if title is None else title))
-        panel.set_axis_off()
-    if legend:
-        shown = {titles[code]: hues[code] for code in np.unique(codes[wanted]) if code >= 0}
-        dots = [Line2D([], [], linestyle="", marker="o", markersize=8, color=colour) for colour in shown.values()]
-        last = axes[-1] if ax is not None else axes[n_columns - 1]
-        legend_beside(last, dots, shown, handletextpad=0.1, columnspacing=0.6, ncols=-(-len(shown) // 14))
+                panel.ax.add_artist(ScaleBar(scalebar_dx, scalebar_units, location="lower right", box_alpha=0.7))
+        if legend and (legend_loc == "right margin" or (legend_loc == "on data" and layer.colours is None)):
+            _explain(own[0] if further else own[-1] if ax is not None else own[n_columns - 1], layer)
     return finish(axes[0] if len(axes) == 1 else _Panels(axes), axes[0], "hkc_spatial", show, save)
 
 
-def _panels(sections: list[Section], n_columns: int) -> list[Axes]:
-    n_rows, inches = -(-len(sections) // n_columns), min(_PANEL_INCHES, 15 / n_columns)
+def _panels(sections: list[Section], n: int, n_columns: int, n_legends: int) -> list[Axes]:
+    n_rows, inches = -(-n // n_columns), min(_PANEL_INCHES, (15 if n_legends == 1 else 9) / n_columns)
     shape = np.max([section.size / section.size.max() for section in sections], axis=0).clip(0.5) * inches
-    figure = plt.figure(figsize=(shape[0] * n_columns + 1.3, (shape[1] + 0.3) * n_rows), layout="compressed")
-    return [figure.add_subplot(n_rows, n_columns, i + 1) for i in range(len(sections))]
+    figure = plt.figure(
+        figsize=(shape[0] * n_columns + 1.3 * min(n_legends, n_columns), (shape[1] + 0.3) * n_rows), layout="compressed"
+    )
+    return [figure.add_subplot(n_rows, n_columns, i + 1) for i in range(n)]
 
 
-def _draw_spots(
-    ax: Axes, place: Any, section: Section, leaves: Array, colours: Array, size: float, alpha: float | None
-) -> None:
-    alpha = (1.0 if section.image is None else 0.7) if alpha is None else alpha
-    if len(section.rows) > _MAX_DOTS:
-        picture = paint(section.grid(section.size.max() / 1000), leaves, colours)
-        ax.imshow(picture, extent=section.extent, alpha=alpha, interpolation="nearest", origin="upper", transform=place)
+def _frame(panel: Panel, turn: Affine2D, crop_coord: Sequence[float] | None, title: str) -> None:
+    corners = panel.section.xy if crop_coord is None else np.array(list(product(crop_coord[:2], crop_coord[2:])))
+    corners, margin = turn.transform(corners), panel.section.diameter * (crop_coord is None)
+    (left, top), (right, bottom) = corners.min(axis=0) - margin, corners.max(axis=0) + margin
+    panel.ax.set(xlim=(left, right), ylim=(bottom, top), aspect="equal", title=literal(title))
+    panel.ax.set_axis_off()
+
+
+def _rgba(colours: Sequence[Any] | Array) -> Array:
+    """With two further rows: for spots that step back, and for those with no value."""
+    return np.rint(255 * to_rgba_array([*colours, FADED, "#f2f2f2"])).astype(np.uint8)
+
+
+def _painted(layer: Layer) -> tuple[Array, Array]:
+    """Each spot's code, and each code's colour."""
+    if layer.colours is not None:
+        return layer.values, _rgba(layer.colours)
+    shares = Normalize(*layer.limits)(layer.values).data.clip(0, 1)
+    return np.nan_to_num(255 * shares, nan=-1).astype(np.int16), _rgba(plt.get_cmap()(np.linspace(0, 1, 256)))
+
+
+def _titles(layer: Layer) -> dict[int, str]:
+    """The categories that are shown, by their codes."""
+    return {code: title for code, title in enumerate(layer.categories or ()) if (layer.values == code).any()}
+
+
+def _explain(ax: Axes, layer: Layer) -> None:
+    """A legend or a colour bar."""
+    if layer.colours is None:
+        ax.figure.colorbar(ScalarMappable(Normalize(*layer.limits)), cax=ax.inset_axes((1.03, 0.25, 0.03, 0.5)))
         return
-    diameter = size * section.diameter * (1 if section.image is None else 0.8)
-    dots = EllipseCollection(diameter, diameter, 0, units="xy", offsets=section.xy, offset_transform=place)
-    dots.set(facecolor=colours[leaves[section.rows]] / 255, linewidth=0, alpha=alpha)
-    dots.set_rasterized(len(section.rows) > _MAX_VECTOR_SPOTS)
-    ax.add_collection(dots)
-
-
-def _draw_split(ax: Axes, place: Any, section: Section, leaves: Array, sides: Split) -> None:
-    pixel = max(section.size.max() / 700, section.diameter / 8)
-    grid = section.tissue(pixel)
-    inside = grid >= 0
-    left, right = (np.isin(leaves[grid], side) & (grid >= 0) for side in sides)
-    others = (leaves[grid] >= 0) & (grid >= 0) & ~left & ~right
-    blur = max(0.45 * section.diameter / pixel, 1)
-    left, right, others = (gaussian_filter(part.astype(np.float32), blur) for part in (left, right, others))
-    x, y = np.linspace(*section.extent[:2], grid.shape[1]), np.linspace(*section.extent[:1:-1], grid.shape[0])
-    for lead, cover, width in ((left - right, left + right, 1.6), (left + right - others, left + right + others, 0.5)):
-        field = np.ma.masked_where((cover < 0.5) | ~inside, lead)
-        if field.count() and field.min() < 0 < field.max():
-            ax.contour(x, y, field, [0], colors=INK, linewidths=width, transform=place)
-
-
-def _draw_outlines(ax: Axes, place: Any, section: Section, codes: Array, colours: Array) -> None:
-    for code, shape in trace(section, codes).items():
-        # Drawn a little inside, so that both regions show along a border.
-        rings = shapely.get_rings(shapely.get_parts(shape.buffer(-section.size.max() / 600)))
-        lines = LineCollection(
-            list(map(shapely.get_coordinates, rings)),
-            colors=[colours[code] / 255],
-            linewidths=1.3,
-            transform=place,
-        )
-        ax.add_collection(lines)
+    shown = _titles(layer)
+    dots = [Line2D([], [], linestyle="", marker="o", markersize=8, color=layer.colours[code]) for code in shown]
+    legend_beside(ax, dots, shown.values(), handletextpad=0.1, columnspacing=0.6, ncols=-(-len(shown) // 14) or 1)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from hkc._data import logg, store
+from hkc._data.borders import with_clear_borders
 from hkc._data.edits import check_level, cut_result
 from hkc._data.slots import target_of
 
@@ -55,7 +56,7 @@ def cut(
     store.check_key(key_added)
     if key_added in (key, store.owner(adata, key)):
         raise ValueError(f"The cut would replace the full tree in {key!r}. Choose another `key_added`.")
-    coarse = cut_result(result, k, key, splits)
+    coarse = with_clear_borders(adata, cut_result(result, k, key, splits), result.colours)
     adata = target_of(adata, copy=copy)
     store.clear(adata, key_added)
     store.write(adata, key_added, coarse)

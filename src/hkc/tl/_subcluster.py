@@ -8,6 +8,7 @@ import numpy as np
 
 from hkc._checks import MAX_CLUSTERS, check_integer
 from hkc._data import logg, store
+from hkc._data.borders import with_clear_borders
 from hkc._data.edits import graft_result
 from hkc._data.input import read_again
 from hkc._data.regions import leaves_of
@@ -65,7 +66,7 @@ def subcluster(
     adata = target_of(adata, copy=copy)
     if (own := store.owner(adata, key)) == key:
         store.forget_scanpy_results(adata, key)
-        store.write(adata, key, graft_result(result, leaf, branch))
+        store.write(adata, key, with_clear_borders(adata, graft_result(result, leaf, branch), result.colours))
     else:
         parts = [(f"{result.labels[leaf]},{part}", branch.leaves == part) for part in range(k)]
         said = (result := store.read(adata, own)).said

@@ -35,6 +35,8 @@ if TYPE_CHECKING:
     from hkc._types import Array
 
 FORMAT_VERSION = 1
+#: Stored apart, so that `params` can be passed to `tl.hkc` again.
+_NO_ARGUMENTS = "values", "modality_shares"
 
 
 def write(adata: AnnData, key: str, result: Result) -> None:
@@ -79,9 +81,11 @@ def update(adata: AnnData, key: str, result: Result) -> None:
         if result.annotation is not None:
             changed = not is_result(adata.uns.get(key)) or names_have_changed(adata, key, result)
             entry["annotation"] = write_annotation(adata, key, with_name_colours(result), changed=changed)
+        known = {name: value for name, value in result.params.items() if value is not None}
         entry |= {
             "format_version": FORMAT_VERSION,
-            "params": {name: value for name, value in result.params.items() if value is not None},
+            "params": {name: value for name, value in known.items() if name not in _NO_ARGUMENTS},
+            "reading": {name: value for name, value in known.items() if name in _NO_ARGUMENTS} or None,
             "finest_linkage": result.finer and result.finer.tree.to_linkage(),
             "colors": strings(result.colours),
             "run": result.run,
@@ -139,6 +143,7 @@ def read(adata: AnnData, key: str, *, quiet: bool = False) -> Result:
         chosen = dict(zip(categories, shown, strict=True))
         colours = [chosen.get(label, colour) for label, colour in zip(labels, colours, strict=True)]
     confidence, unmatched = adata.obs.get(f"{key}_confidence"), adata.obs.get(f"{key}_unmatched")
+    params = {**entry["params"], **entry.get("reading", {})}
     result = Result(
         tree=Dendrogram.from_linkage(entry["linkage"]),
         leaves=leaves,
@@ -146,7 +151,7 @@ def read(adata: AnnData, key: str, *, quiet: bool = False) -> Result:
         finer=_read_finer(adata, key, leaves, len(labels)),
         labels=labels,
         colours=colours,
-        params={name: value.tolist() if hasattr(value, "tolist") else value for name, value in entry["params"].items()},
+        params={name: value.tolist() if hasattr(value, "tolist") else value for name, value in params.items()},
         names=list(map(str, entry["names"])) if "names" in entry else None,
         evidence=_table(entry, "evidence"),
         modalities=_table(entry, "modalities"),

@@ -82,7 +82,7 @@ def recognise(sample: sparse.csr_matrix, scaling: Scaling | None) -> Values:
     whole = ~fractional & (np.diff(sample.indptr) > 0)
     rest = sample[fractional]
     # Undoing a logarithm that is none would leave a few huge values, and those all look whole.
-    logged = _logged() if sample.data.max() <= _LARGEST_LOG else []
+    logged = _logged() if rest.data.max() <= _LARGEST_LOG else []
     found = _best(rest, [Values("normalised counts", True, normalised=True), *logged], 0.9)
     if found is not None and found.log_base == np.e and whole.mean() > 0.05:
         raise ValueError(

@@ -2,21 +2,44 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
+
+from hkc.core.compute.arrays import is_lazy
+from hkc.core.space.graph import centred_within
 
 if TYPE_CHECKING:
-    from collections.abc import Mapping
+    from collections.abc import Callable, Mapping
 
     from hkc._types import Array
-    from hkc.core.space.graph import Graph
+    from hkc.core.space.graph import Points
+
+_SECTION_NAME = re.compile("batch|sample|section|librar|slide|slice|donor|patient|dataset|replicate", re.IGNORECASE)
 
 
-def warn_if_overlaid(graph: Graph, xy: Array, groupings: Mapping[str, Array]) -> None:
-    """Warn if several sections seem to lie on top of each other. `groupings` may tell them apart."""
+def _are_strangers(points: Points, pairs: Array, codes: Array) -> bool:
+    """Whether neighbours resemble each other only within a group, and the groups are no cell types.
+
+    Types differ in their means, and lie in any order. Images do one of these at most.
+    """
+    if is_lazy(points.values):
+        return False
+    values, same = points.values[pairs.ravel()][:, points.columns[0][:10]], codes[0] == codes[1]
+    own = centred_within(values, codes.ravel())
+    products, variance = np.einsum("ij,ij->i", *own.reshape(2, len(same), -1)), own.var(axis=0).sum()
+    if same.sum() < 30 or products[same].mean() <= 4 * products[same].std() / same.sum() ** 0.5:
+        return False
+    in_order = np.count_nonzero(np.diff(codes[0, pairs[0].argsort()])) < 2 * (codes.max() + 1)
+    alike = variance > 0.9 * values.var(axis=0).sum()
+    return bool((in_order or alike) and products[~same].mean() < products[same].mean() / 4)
+
+
+def warn_if_overlaid(points: Points, xy: Array, groupings: Callable[[Array], Mapping[str, Array]]) -> None:
+    """Warn if several sections seem to lie on top of each other. `groupings` gives the spots' codes in any column."""
+    graph = points.graph
     spots = np.flatnonzero(np.diff(graph.indptr))
     spots = spots[:: max(1, len(spots) // 3000)]
     if len(spots) < 50:
@@ -28,10 +51,14 @@ def warn_if_overlaid(graph: Graph, xy: Array, groupings: Mapping[str, Array]) ->
     jitter = np.random.default_rng(0).uniform(1, 1.2, len(xy))[around]
     nearest = around[np.arange(len(spots)), (lengths * jitter).argmin(axis=1)]
 
-    columns = []
-    for name, column in groupings.items():
-        codes = pd.factorize(column[np.r_[spots, nearest]])[0].reshape(2, -1)
-        if codes.max() < len(spots) / 20 and (codes[0] != codes[1]).mean() > 0.15:
+    # Among many images, few spots have their nearest neighbour in their own, so further ones count too.
+    pairs, columns = np.hstack([[spots, nearest], [spots.repeat(6), around[:, :6].ravel()]]), []
+    for name, codes in groupings(pairs.ravel()).items():
+        codes = codes.reshape(2, -1)
+        mixed = (
+            codes.min() >= 0 and codes.max() < len(spots) / 10 and (codes[0] != codes[1])[: len(spots)].mean() > 0.15
+        )
+        if mixed and (_SECTION_NAME.search(name) or _are_strangers(points, pairs, codes)):
             columns.append(name)
     # Spots of one section keep their distance, so with sections in consecutive rows, a spot's
     # nearest neighbour is on the other side of the seam more often than chance allows.

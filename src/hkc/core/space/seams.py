@@ -19,14 +19,20 @@ STACKED = 1.4
 ADJACENT = 1.15
 
 
+def usual_length(graph: Graph, xy: Array) -> float:
+    """The median length of an edge."""
+    edges = np.arange(0, len(graph.indices), 1 + len(graph.indices) // 20_000)
+    starts = np.searchsorted(graph.indptr, edges, "right") - 1
+    return float(np.median(np.linalg.norm(xy[starts] - xy[graph.indices[edges]], axis=1)))
+
+
 def with_seams(graph: Graph, xy: Array, sections: Array, batches: Array) -> Graph:
     """`graph` with edges between spots of two sections that are no further apart than neighbours are."""
     if not sections.any() or not graph.has_edges or xy.shape[1] > 2:
         return graph
-    edges = np.arange(0, len(graph.indices), 1 + len(graph.indices) // 20_000)
-    lengths = np.linalg.norm(xy[np.searchsorted(graph.indptr, edges, "right") - 1] - xy[graph.indices[edges]], axis=1)
+    reach = ADJACENT * usual_length(graph, xy)
     slides = members(batches) if batches.max() < sections.max() else [np.arange(len(xy))]
-    a, b = np.hstack([own[_touching(xy[own], sections[own], ADJACENT * np.median(lengths))] for own in slides])
+    a, b = np.hstack([own[_touching(xy[own], sections[own], reach)] for own in slides])
     seams = sparse.csr_matrix((np.ones(len(a), np.float32), (a, b)), (len(xy), len(xy)))
     return Graph.from_clean(graph.to_matrix() + seams + seams.T) if len(a) else graph
 

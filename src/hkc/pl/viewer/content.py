@@ -22,7 +22,7 @@ from hkc._data.edits import cut_result
 from hkc._data.expression import has_expression, stored_source, symbols_of
 from hkc._data.layers import column_layer, column_names
 from hkc._data.regions import node_names
-from hkc._data.sections import Section, sections_of
+from hkc._data.sections import Section, framed, sections_of
 from hkc._data.settings import scanpy_threads
 from hkc.core.compute.parallel import thread_map
 from hkc.core.expression.logged import Logged
@@ -65,7 +65,7 @@ class Content:
     def of(cls, adata: AnnData, key: str, n_genes: int, gene_symbols: str | None) -> Content:
         """Read a result."""
         result, n_genes = store.read(adata, key), check_integer("n_genes", n_genes, 1)
-        sections, genes = sections_of(adata, result, image_key="hires"), None
+        sections, genes = framed(sections_of(adata, result, image_key="hires")), None
         if has_expression(adata, result):
             logged = Logged.of(stored_source(adata, result), np.flatnonzero(result.leaves >= 0))
             genes = Genes(logged, pd.Index(symbols_of(adata, logged.names, gene_symbols)).astype(str), n_genes)

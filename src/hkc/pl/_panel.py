@@ -1,0 +1,111 @@
+"""What is drawn on one section: spots, outlines, a split's line, and labels."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import shapely
+from matplotlib.collections import EllipseCollection, LineCollection
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
+from matplotlib.patheffects import withStroke
+from scipy.ndimage import distance_transform_edt, gaussian_filter
+
+from hkc.core.space.outlines import trace
+from hkc.pl._common import INK, literal
+from hkc.pl._tissue import paint
+
+if TYPE_CHECKING:
+    from collections.abc import Mapping
+
+    from matplotlib.axes import Axes
+
+    from hkc._data.sections import Section
+    from hkc._types import Array
+    from hkc.core.clustering.dendrogram import Split
+
+#: Above the first, dots are saved as pixels; above the second, they are smaller than pixels.
+_MAX_VECTOR_SPOTS, _MAX_DOTS = 6000, 60_000
+
+
+class Panel(NamedTuple):
+    """A section on its axes. `place` takes positions to the screen."""
+
+    ax: Axes
+    place: Any
+    section: Section
+
+    def image(self, *, pale: bool) -> None:
+        """The histology. No colour of a spot can be lost in a `pale` one."""
+        pixels = np.asarray(self.section.image)
+        options: dict[str, Any] = {"extent": self.section.image_extent, "origin": "upper", "transform": self.place}
+        if pale:
+            pixels = pixels[..., :3].mean(axis=2, dtype=np.float32) if pixels.ndim == 3 else pixels
+            options |= {"vmin": -0.8 * float(pixels.max()), "vmax": float(pixels.max())}
+        self.ax.imshow(pixels, cmap="gray", **options)
+
+    def spots(self, codes: Array, colours: Array, size: float, alpha: float | None, *, whole: bool) -> None:
+        """Each spot in the RGBA of its code. On a `whole` section, tiny dots grow, or they would look pale."""
+        ax, place, section = self
+        if len(section.rows) > _MAX_DOTS:
+            picture = paint(section.grid(section.size.max() / 1000), codes, colours)
+            options: dict[str, Any] = {"interpolation": "nearest", "origin": "upper", "transform": place}
+            ax.imshow(picture, extent=section.extent, alpha=alpha, **options)
+            return
+        diameter = size * max(section.diameter, whole * min(section.size.max() / 220, 1.6 * section.diameter))
+        dots = EllipseCollection(diameter, diameter, 0, units="xy", offsets=section.xy, offset_transform=place)
+        dots.set(facecolor=colours[codes[section.rows]] / 255, linewidth=0, alpha=alpha)
+        dots.set_rasterized(len(section.rows) > _MAX_VECTOR_SPOTS)
+        ax.add_collection(dots)
+
+    def outlines(self, codes: Array, colours: Array) -> None:
+        """One thin line a border, from which each region's colour fades towards its inside."""
+        ax, place, section = self
+        for code, shape in trace(section, codes).items():
+            polygons = [shapely.geometry.polygon.orient(part) for part in shape.geoms]
+            rings, colour = list(map(shapely.get_coordinates, shapely.get_rings(polygons))), colours[code] / 255
+            inside = Path.make_compound_path(*(Path(ring, closed=True) for ring in rings))
+            ax.add_artist(PathPatch(inside, facecolor=colour, alpha=0.15, linewidth=0, transform=place))
+            for width, alpha in ((9, 0.25), (6, 0.35), (3.2, 1)):
+                band = PathPatch(inside, fill=False, edgecolor=colour, linewidth=width, alpha=alpha, joinstyle="round")
+                band.set_transform(place)
+                ax.add_artist(band).set_clip_path(inside, place)
+                band.set_clip_box(ax.bbox)
+            ax.add_collection(LineCollection(rings, colors=INK, linewidths=0.3, transform=place))
+
+    def split(self, leaves: Array, sides: Split) -> None:
+        """A thick line between the two sides, and a thin one around both."""
+        ax, place, section = self
+        pixel = max(section.size.max() / 700, section.diameter / 8)
+        grid = section.tissue(pixel)
+        inside = grid >= 0
+        left, right = (np.isin(leaves[grid], side) & (grid >= 0) for side in sides)
+        others = (leaves[grid] >= 0) & (grid >= 0) & ~left & ~right
+        blur = max(0.45 * section.diameter / pixel, 1)
+        left, right, others = (gaussian_filter(part.astype(np.float32), blur) for part in (left, right, others))
+        x, y = np.linspace(*section.extent[:2], grid.shape[1]), np.linspace(*section.extent[:1:-1], grid.shape[0])
+        for lead, cover, width in (
+            (left - right, left + right, 1.6),
+            (left + right - others, left + right + others, 0.5),
+        ):
+            field = np.ma.masked_where((cover < 0.5) | ~inside, lead)
+            if field.count() and field.min() < 0 < field.max():
+                ax.contour(x, y, field, [0], colors=INK, linewidths=width, transform=place)
+
+    def labels(self, codes: Array, titles: Mapping[int, str]) -> None:
+        """Write each title at the point that lies deepest in its region."""
+        ax, place, section = self
+        grid = section.tissue(section.size.max() / 200)
+        picture = np.pad(np.where(grid < 0, -1, codes[grid]), 1, constant_values=-1)
+        rows, columns, free = *np.indices(picture.shape), np.ones(picture.shape)
+        sizes = np.bincount(picture.ravel() + 1, minlength=max(titles, default=0) + 2)[1:]
+        for code in sorted((code for code in titles if sizes[code]), key=lambda code: sizes[code]):
+            depth = distance_transform_edt(picture == code) * free
+            y, x = np.unravel_index(depth.argmax(), depth.shape)
+            free[(abs(rows - y) < 8) & (abs(columns - x) < 8 + 3 * len(titles[code]))] *= 0.05
+            xy = np.take(section.extent, [0, 3]) + (np.array([x, y]) - 0.5) / grid.shape[::-1] * section.size
+            style: dict[str, Any] = {"path_effects": [withStroke(linewidth=2, foreground="white")], "clip_on": True}
+            ax.text(
+                *xy, literal(titles[code]), ha="center", va="center", size=8, weight="bold", transform=place, **style
+            )
