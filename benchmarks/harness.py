@@ -29,7 +29,7 @@ REQUIREMENTS = {
     "setuptools<80 opencv-python-headless igraph==0.11.8 python-igraph==0.11.8 louvain==0.8.2",
     "ikpykit": "ikpykit==0.4.0 anndata",
     "graphst": "torch==2.13.0 GraphST==1.1.1 scanpy==1.11.5 POT scikit-misc pynndescent<0.6",
-    "nichepca": "nichepca scanpy==1.11.5 igraph leidenalg pynndescent<0.6",
+    "nichepca": "torch==2.13.0 nichepca==0.0.1 scanpy==1.11.5 igraph leidenalg pynndescent<0.6",
     "harmonics": "harmonics-bio==1.1.0",
 }
 

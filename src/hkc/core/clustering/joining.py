@@ -12,10 +12,11 @@ if TYPE_CHECKING:
     from hkc._types import Array
     from hkc.core.clustering.contrast import Contrast
     from hkc.core.clustering.dendrogram import Node, Split
-    from hkc.core.kernels.features import Features
 
 #: Two regions that have this share of their edges in common cost half as much to join.
 ENTWINED = 0.1
+#: How far a leaf's distance from the centre, beyond the mean one, is taken back. Else the root sheds small nuclei.
+TAMING = 0.3
 
 
 def joining_costs(sizes: Array, kernel: Array, products: Array, edges: Array) -> Array:
@@ -27,14 +28,20 @@ def joining_costs(sizes: Array, kernel: Array, products: Array, edges: Array) ->
     """
     means, degrees = products / np.outer(sizes, sizes), edges.sum(axis=1) + 1
     ward = np.outer(sizes, sizes) / np.add.outer(sizes, sizes) * (np.diag(means)[:, None] + np.diag(means) - 2 * means)
-    distance = np.sqrt((1 - kernel / np.sqrt(np.outer(np.diag(kernel), np.diag(kernel)))).clip(0))
+    distance = np.sqrt(1.02 - kernel / np.sqrt(np.outer(np.diag(kernel), np.diag(kernel))))
     return ward * distance / (1 + edges / np.sqrt(np.outer(degrees, degrees)) / ENTWINED)
 
 
-def join_leaves(labels: Array, features: Features, contrast: Contrast) -> list[Split]:
-    """The splits from the root down. A leaf counts by its sampled spots, so a rare structure is not swallowed."""
+def join_leaves(labels: Array, counts: Array, contrast: Contrast) -> list[Split]:
+    """The splits from the root down. `counts` are the leaves' spots in the partitions' cells.
+
+    A leaf counts by its sampled spots, so a rare structure is not swallowed.
+    """
     k, sizes = labels.max() + 1, np.bincount(labels).astype(np.float64)
-    maps, sums = features.sums(labels, k), group_sums(contrast.values, labels, k)
+    maps, sums = counts.reshape(k, -1).astype(np.float64), group_sums(contrast.values, labels, k)
+    sums -= np.outer(sizes, sums.sum(axis=0) / len(labels))
+    radii = (sums**2).sum(axis=1) / sizes**2 + 1e-30
+    sums *= np.maximum(radii / np.average(radii, weights=sizes), 1)[:, None] ** (-TAMING / 2)
     tables = np.array([maps @ maps.T, sums @ sums.T, contrast.graph.edges_between(labels, k)])
     nodes: list[Node] = [(leaf,) for leaf in range(k)]
     splits = []

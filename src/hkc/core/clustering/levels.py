@@ -17,23 +17,26 @@ if TYPE_CHECKING:
 #: Finer partitions cut up regions in ways that no two of them share.
 MAX_CELLS = 9
 #: What a level pays for the root of its number of regions, in units of the adjusted Rand index.
-PRICE = 0.08
+PRICE = 0.04
 #: Less agreement than this only shows that a level is finer than any partition.
 LEAST_AGREEMENT = 0.25
 
 
-def weigh_levels(
-    tree: Dendrogram, labels: Array, patches: Patches, features: PartitionFeatures, cells: Array
-) -> dict[str, Array]:
-    """The evidence for each number of regions ``k``: ``agreement - log(1 - information) / 3 - PRICE √k``.
+def coarse_counts(features: PartitionFeatures, cells: Array, labels: Array) -> Array:
+    """The spots of each label in each cell of the coarse partitions, which have `cells` cells each."""
+    return features.counts(labels, labels.max() + 1)[:, cells <= max(MAX_CELLS, cells.min())]
+
+
+def weigh_levels(tree: Dendrogram, labels: Array, patches: Patches, counts: Array) -> dict[str, Array]:
+    """The evidence for each number of regions ``k``: ``agreement - log(1 - information) / 5 - PRICE √k``.
 
     Agreement with the partitions picks a level where regions grade into each other. Where they are distinct,
     little variance is left once each has its own, which outweighs it. Whether there are any is tested apart.
     """
     k = np.arange(1, tree.n_leaves + 1)
-    agreement = _agreement(tree, features.counts(labels, tree.n_leaves)[:, cells <= max(MAX_CELLS, cells.min())])
+    agreement = _agreement(tree, counts)
     information = _information(tree, labels, patches)
-    score = agreement.clip(LEAST_AGREEMENT) - np.log(1.001 - information) / 3 - PRICE * np.sqrt(k)
+    score = agreement.clip(LEAST_AGREEMENT) - np.log(1.001 - information) / 5 - PRICE * np.sqrt(k)
     score[0] = min(score[0], score.max() - PRICE)
     return {"n_clusters": k, "information": information, "agreement": agreement, "score": score}
 

@@ -61,7 +61,7 @@ KERNELS = {
         _fitted,
         psi=None,
         max_psi=MAX_CLUSTERS,
-        n_estimators=96,
+        n_estimators=48,
         n_hops=None,
         metrics=("euclidean",),
         components=VIEWS,

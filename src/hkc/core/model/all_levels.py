@@ -15,7 +15,7 @@ from hkc.core.clustering.contrast import Contrast
 from hkc.core.clustering.cores import CORE_FINDERS, Search
 from hkc.core.clustering.halving import MIN_LEAF, Deepened, deepen, split_distinct, typical_distance
 from hkc.core.clustering.joining import join_leaves
-from hkc.core.clustering.levels import weigh_levels
+from hkc.core.clustering.levels import coarse_counts, weigh_levels
 from hkc.core.clustering.patches import ODD_PATCH_SIZE, RANDOM_SHARE, SAMPLE_SIZE, Patches, find_missed
 from hkc.core.clustering.tree import with_heights
 from hkc.core.kernels.fitted import FittedKernel, fitted_levels
@@ -63,9 +63,10 @@ def fit_all_levels(points: Points, options: Options) -> Model:
         cells = kernel.transform(added, patches.graph.subgraph(np.arange(n, len(labels)))).cells
         features = replace(features, cells=np.vstack([features.cells, cells]))
 
-    splits = join_leaves(labels, features, contrast := Contrast.of(patches, labels, scaler.views))
+    contrast = Contrast.of(patches, labels, scaler.views)
+    splits = join_leaves(labels, coarse_counts(features, kernel.sizes, labels), contrast)
     joined = _numbered(Deepened(splits, labels), patches, features)
-    evidence = weigh_levels(joined.tree, joined.labels, patches, features, kernel.sizes)
+    evidence = weigh_levels(joined.tree, joined.labels, patches, coarse_counts(features, kernel.sizes, joined.labels))
     if not _has_regions(patches, len(drawn), scaler):
         evidence |= {"information": 0 * evidence["score"], "score": -np.log(evidence["n_clusters"])}
     k = options.n_clusters or int(evidence["score"].argmax()) + 1

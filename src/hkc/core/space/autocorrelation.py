@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 MIN_HOPS, MAX_AUTO_HOPS = 4, 32
 HOPS_PER_NOISE = 12
-#: Spots with less noise than this, in units of the spatial signal, may stand alone.
+#: Spots may stand alone if the adjacent ones predict this share of their variance.
 RELIABLE = 0.5
 
 
@@ -29,14 +29,18 @@ def choose_hops(views: Sequence[Array], graph: Graph, weights: Array | float = 1
     if not graph.has_edges:
         return 0
     views = [view / np.maximum(spreads(view), 1e-30) for view in views]
-    moran = max(np.mean(thread_map(lambda view: spectrum(view, graph)[:3].mean(), views)), 1e-3)
-    noise = float((1 - moran) / moran)
+    values = np.hstack(views)
     # A wide graph cannot show what the adjacent spots alone would predict.
-    if graph.pace == 1 and noise < RELIABLE:
-        alone, pooled = thread_map(partial(predictability, np.hstack(views), graph), (1, MIN_HOPS))
-        if (weights * (alone - pooled)).sum() > 0:
+    if graph.pace == 1 and _mean(_explained(values, neighbour_means(values, graph)), weights) > RELIABLE:
+        alone, pooled = thread_map(partial(predictability, values, graph), (1, MIN_HOPS))
+        if _mean(alone - pooled, weights) > 0:
             return 1
-    return round(np.clip(HOPS_PER_NOISE * noise, MIN_HOPS, MAX_AUTO_HOPS))
+    moran = max(np.mean(thread_map(lambda view: spectrum(view, graph)[:3].mean(), views)), 1e-3)
+    return round(np.clip(HOPS_PER_NOISE * float((1 - moran) / moran), MIN_HOPS, MAX_AUTO_HOPS))
+
+
+def _mean(values: Array, weights: Array | float) -> float:
+    return float(np.average(values, weights=np.broadcast_to(weights, values.shape) + 1e-30))
 
 
 def lagged_covariance(centred: Array, graph: Graph) -> Array:
@@ -95,6 +99,10 @@ def predictability(components: Array, graph: Graph, hops: int) -> Array:
     own = np.asarray(outward.multiply(inward).sum(axis=1))
     actual = np.take(components, linked, axis=0)
     predicted = (np.take(smooth(components, graph, hops), linked, axis=0) - own * actual) / (1 - own)
+    return _explained(actual, predicted)
+
+
+def _explained(actual: Array, predicted: Array) -> Array:
     actual, predicted = actual - column_means(actual), predicted - column_means(predicted)
     covariance = np.maximum(column_means(actual * predicted), 0)
     return covariance**2 / (column_means(actual**2) * column_means(predicted**2) + 1e-30)

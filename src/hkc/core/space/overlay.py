@@ -27,7 +27,7 @@ def _are_strangers(points: Points, pairs: Array, codes: Array) -> bool:
     """
     if is_lazy(points.values):
         return False
-    values, same = points.values[pairs.ravel()][:, points.columns[0][:10]], codes[0] == codes[1]
+    values, same = points.values[pairs.reshape(-1, 1), points.columns[0][:10]], codes[0] == codes[1]
     own = centred_within(values, codes.ravel())
     products, variance = np.einsum("ij,ij->i", *own.reshape(2, len(same), -1)), own.var(axis=0).sum()
     if same.sum() < 30 or products[same].mean() <= 4 * products[same].std() / same.sum() ** 0.5:
@@ -41,7 +41,7 @@ def warn_if_overlaid(points: Points, xy: Array, groupings: Callable[[Array], Map
     """Warn if several sections seem to lie on top of each other. `groupings` gives the spots' codes in any column."""
     graph = points.graph
     spots = np.flatnonzero(np.diff(graph.indptr))
-    spots = spots[:: max(1, len(spots) // 3000)]
+    spots = spots[:: 1 + len(spots) // 2000]
     if len(spots) < 50:
         return
     # Each row holds a spot's neighbours, the last repeated to fill it.
