@@ -10,6 +10,7 @@ from helpers import ari, graph_of, refused, regions, two_sections
 from scipy import sparse
 
 import hkc
+from hkc.core.space.stack import link_planes
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*spatial_neighbors")
 
@@ -70,12 +71,22 @@ def test_overlaid_sections_get_a_warning():
         regions(ad.concat([a, b], index_unique="-"))
 
 
-def test_planes_in_millimetres_over_positions_in_microns_get_their_own_advice():
+def test_planes_in_millimetres_over_positions_in_microns_keep_their_own_neighbours():
     a, b = (hkc.datasets.simulate(400, 20, lattice="hex", random_state=seed) for seed in (0, 1))
     a.obsm["spatial"], b.obsm["spatial"] = (
         np.c_[a.obsm["spatial"], [0.21] * 400],
         np.c_[b.obsm["spatial"] + 3, [0.26] * 400],
     )
+    xy = np.vstack([a.obsm["spatial"], b.obsm["spatial"]])
+    edges = link_planes(xy, np.zeros(800, int)).graph.to_matrix()
+    assert (edges[:400, :400] != graph_of(xy[:400, :2])).nnz == 0
+    assert edges[:400, 400:].sum(axis=1).tolist() == [[1]] * 400
+
+
+def test_depths_in_another_unit_get_their_own_advice():
+    a, b = (hkc.datasets.simulate(400, 20, lattice="hex", random_state=seed) for seed in (0, 1))
+    depths = np.random.default_rng(0).normal(0, 0.002, 400)
+    a.obsm["spatial"], b.obsm["spatial"] = np.c_[a.obsm["spatial"], depths], np.c_[b.obsm["spatial"] + 3, depths + 0.05]
     with pytest.warns(UserWarning, match="third coordinate in the units of the other two"):
         regions(ad.concat([a, b], index_unique="-"))
 

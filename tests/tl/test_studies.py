@@ -25,7 +25,7 @@ def test_fields_of_one_section_keep_its_anatomy(whole, log):
     adata.obs["fov"] = fields(adata, 3)
     regions(adata, library_key="fov")
     assert accuracy(adata) > accuracy(whole) - 0.1
-    assert "need no correction" in log.text
+    assert "left as they are" in log.text
 
 
 def test_cores_of_one_region_each_keep_it(whole):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -35,13 +35,18 @@ def libraries_of(adata: AnnData) -> dict[str, Any]:
     )
 
 
-def microns_of(adata: AnnData, name: str) -> float | None:
-    """The µm to one unit of the positions of the section `name`, if the instrument says so."""
+def microns_of(adata: AnnData, name: str, pitch: Callable[[], float]) -> float | None:
+    """The µm to one unit of the positions of the section `name`, if the instrument says so.
+
+    Visium's files do not, but its spots are 100 µm apart, which is `pitch` in that unit.
+    """
     if not isinstance(entries := adata.uns.get("spatial"), Mapping):
         return 1.0 if "x_centroid" in adata.obs or "center_x" in adata.obs else None
     entry = entries.get(name) or (next(iter(entries.values())) if len(entries) == 1 else None)
-    microns = entry.get("scalefactors", {}).get("microns_per_pixel") if isinstance(entry, Mapping) else None
-    return None if microns is None else float(microns)
+    scales = entry.get("scalefactors", {}) if isinstance(entry, Mapping) else {}
+    if "microns_per_pixel" in scales:
+        return float(scales["microns_per_pixel"])
+    return 100 / pitch() if "fiducial_diameter_fullres" in scales and "array_row" in adata.obs else None
 
 
 def image_of(adata: AnnData, name: str, rows: Array, wanted: str, *, alone: bool, most: int = MAX_PIXELS) -> Image:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -117,7 +118,7 @@ def sections_of(
             {float(z): own[xy[own, 2] == z] for z in depths} if 1 < len(depths) <= MAX_PLANES else {None: own}
         )
         known = name if len(parts) > 1 else None
-        microns = microns_of(adata, name) if places.spatial_key == "spatial" else None
+        microns = microns_of(adata, name, partial(_pitch, xy[own, :2])) if places.spatial_key == "spatial" else None
         sections += [
             Section(
                 rows[part], xy[part, :2], name if z is None else f"{name} z = {z:g}".strip(), *image, known, z, microns
@@ -125,6 +126,10 @@ def sections_of(
             for z, part in planes.items()
         ]
     return sections
+
+
+def _pitch(xy: Array) -> float:
+    return Plane(np.arange(len(xy)), xy).diameter
 
 
 def framed(sections: list[Section]) -> list[Section]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from hkc._pipeline.batches import corrected, find_effects
+from hkc._pipeline.batches import can_be_corrected, corrected, find_effects
 from hkc._pipeline.modalities import with_modalities
 from hkc.core.expression.attributes import Attributes, learn_projection, open_source, project_rest
 from hkc.core.space.graph import Points
@@ -50,4 +50,8 @@ def learn(source: Source, sample: Sample, recipe: Recipe, rng: np.random.Generat
     if (effects := find_effects(points, batches, fitted.project.recipe.correct_sections, rng)) is None:
         return Learnt(fitted, None)
     source = replace(source, kind=fitted.project.recipe.values)
-    return Learnt(learn_projection(source, sample, replace(recipe, within_batches=True), rng), effects)
+    within = learn_projection(source, sample, replace(recipe, within_batches=True), rng)
+    points = Points(within.attributes, sample.layout.graph, within.project.views)
+    return (
+        Learnt(within, effects) if can_be_corrected(points, batches, recipe.correct_sections) else Learnt(fitted, None)
+    )

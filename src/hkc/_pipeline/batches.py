@@ -26,22 +26,26 @@ def find_effects(points: Points, batches: Array, correct: bool | str, rng: np.ra
     effects = [np.inf] if correct == "always" else effect_sizes(Batches.measure(points, batches, rng), points.columns)
     if effects is None:
         note(f"make-up explains how the {batches.max() + 1} batches differ, so they are left as they are")
-    elif correct != "always" and points.graph.has_edges and not _have_regions(points, batches):
-        warnings.warn(
-            "The batches share no region, and show none of their own, so a batch effect cannot be told from other "
-            "tissue, and they are left as they are. If they hold the same kinds of tissue, pass "
-            "`correct_sections='always'`. If they have no batch effect, pass `correct_sections=False`.",
-            stacklevel=2,
-        )
-        return None
-    else:
-        note(f"correcting {batches.max() + 1} batches")
     return effects
 
 
-def _have_regions(points: Points, batches: Array) -> bool:
+def can_be_corrected(points: Points, batches: Array, correct: bool | str) -> bool:
+    """Whether the batches show regions of their own, or the user vouches for them. Warns if not."""
     own = centred_within(points.values, batches)
-    return is_spatial([own[:, columns] for columns in points.columns], points.graph)
+    if (
+        correct == "always"
+        or not points.graph.has_edges
+        or is_spatial([own[:, c] for c in points.columns], points.graph)
+    ):
+        note(f"correcting {batches.max() + 1} batches")
+        return True
+    warnings.warn(
+        "The batches share no region, and show none of their own, so a batch effect cannot be told from other "
+        "tissue, and they are left as they are. If they hold the same kinds of tissue, pass "
+        "`correct_sections='always'`. If they have no batch effect, pass `correct_sections=False`.",
+        stacklevel=2,
+    )
+    return False
 
 
 def corrected(points: Points, batches: Array, effects: list[float] | None, rng: np.random.Generator) -> Points:

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 
 _DEALS = 4000
+#: Once a sample has less than this share of a branch on one side, the log ratios may be far from normal.
+LOPSIDED = 0.05
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ def compare_splits(tree: Dendrogram, counts: Array, design: Design) -> pd.DataFr
 
 
 def _test(balance: Array, design: Design) -> dict[str, float]:
-    """A linear model of the log ratio. The weakest of three tests counts: F, unequal variances, random deals."""
+    """A linear model of the log ratio. The weakest test counts: F, unequal variances, and at need random deals."""
     from statsmodels.regression.linear_model import OLS
 
     codes, held = design.groups.codes, ~np.isnan(balance)
@@ -95,9 +97,9 @@ def _test(balance: Array, design: Design) -> dict[str, float]:
         pvalues.append(scipy.stats.f.sf(effects @ np.linalg.pinv(covariance + 1e-20 * np.eye(m)) @ effects / m, m, df))
         margins.append(scipy.stats.t.ppf(0.975, df) * np.sqrt(covariance[largest, largest]))
     margin = max(margins)
-    found["pvals"] = max(
-        *pvalues, design.least_pvalue(held), _dealt(balance[held], indicators, others, design.pairs[held])
-    )
+    if np.abs(balance[held]).max() > np.log2(1 / LOPSIDED - 1):
+        pvalues.append(_dealt(balance[held], indicators, others, design.pairs[held]))
+    found["pvals"] = max(*pvalues, design.least_pvalue(held))
     if present[0] == 0:  # else there is no effect against the reference
         found |= {
             "effect": effects[largest],

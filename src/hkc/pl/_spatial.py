@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize, to_rgba_array
+from matplotlib.colors import Normalize, to_rgba, to_rgba_array
 from matplotlib.lines import Line2D
 from matplotlib.transforms import Affine2D
 
@@ -222,5 +222,7 @@ def _explain(ax: Axes, layer: Layer) -> None:
         ax.figure.colorbar(ScalarMappable(Normalize(*layer.limits)), cax=ax.inset_axes((1.03, 0.25, 0.03, 0.5)))
         return
     shown = _titles(layer)
-    dots = [Line2D([], [], linestyle="", marker="o", markersize=8, color=layer.colours[code]) for code in shown]
+    dots = [
+        Line2D([], [], linestyle="", marker="o", markersize=8, color=to_rgba(layer.colours[code])) for code in shown
+    ]
     legend_beside(ax, dots, shown.values(), handletextpad=0.1, columnspacing=0.6, ncols=-(-len(shown) // 14) or 1)

@@ -32,6 +32,8 @@ BEYOND_CHANCE = 10
 #: Beside an effect, make-up is credited with at most this share of the regions' variance, since a patient's own
 #: tumour lies in the same direction as more tumour does.
 MAX_MAKE_UP = 0.1
+#: A batch with less than this share of another's regional variance is a piece of one region, and has no such limit.
+ONE_REGION = 0.1
 
 
 class Batches(NamedTuple):
@@ -101,10 +103,16 @@ def find_correction(batches: Batches, views: list[list[int]], effects: Sequence[
     shifts, axes = np.zeros(batches.means.shape, np.float32), []
     for columns, effect in zip(views, effects, strict=True):
         offsets = _Offsets.of(own := batches.view(columns))
-        make_up = (
-            min(_MAKE_UPS[offsets.likelihood(np.array([min(effect, 1e30)])).argmax()], MAX_MAKE_UP) * offsets.regions
+        effect = min(effect, 1e30) + 1e-30
+        variety = np.trace(own.spatial, axis1=1, axis2=2)
+        most = np.where(variety < ONE_REGION * variety.max(), np.inf, MAX_MAKE_UP)
+        make_up = np.outer(
+            np.minimum(_MAKE_UPS[offsets.likelihood(np.array([effect])).argmax()], most), offsets.regions
         )
-        shifts[:, columns] = offsets.values * (1 - make_up / (make_up + effect + 1e-30)) @ offsets.basis.T
+        taken = effect / (make_up + effect)
+        shifts[:, columns] = (
+            (offsets.values - np.average(offsets.values, axis=0, weights=taken)) * taken @ offsets.basis.T
+        )
         axes.append(np.eye(shifts.shape[1])[:, columns] @ shared_axes(own.spatial))
     return Correction(shifts, axes)
 

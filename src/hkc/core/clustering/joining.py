@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 #: Two regions that have this share of their edges in common cost half as much to join.
 ENTWINED = 0.1
+PK = 0.5
 #: How far a leaf's distance from the centre, beyond the mean one, is taken back. Else the root sheds small nuclei.
 TAMING = 0.3
 
@@ -28,7 +29,7 @@ def joining_costs(sizes: Array, kernel: Array, products: Array, edges: Array) ->
     """
     means, degrees = products / np.outer(sizes, sizes), edges.sum(axis=1) + 1
     ward = np.outer(sizes, sizes) / np.add.outer(sizes, sizes) * (np.diag(means)[:, None] + np.diag(means) - 2 * means)
-    distance = np.sqrt(1.02 - kernel / np.sqrt(np.outer(np.diag(kernel), np.diag(kernel))))
+    distance = (1.02 - kernel / np.sqrt(np.outer(np.diag(kernel), np.diag(kernel)))) ** PK
     return ward * distance / (1 + edges / np.sqrt(np.outer(degrees, degrees)) / ENTWINED)
 
 

@@ -53,7 +53,8 @@ export class TissueMap {
 
   stamp() {
     const { owner, distance, scale, x: dx, y: dy, canvas: { width, height } } = this;
-    const reach = Math.max(0.8 * this.panel.spacing * scale, 1);
+    // Free cells leave wider gaps than a lattice does, and those must not be outlined.
+    const { spacing, diameter } = this.panel, reach = Math.max((spacing > 1.5 * diameter ? 1.4 : 0.8) * spacing * scale, 1.5);
     owner.fill(-1);
     distance.fill(reach * reach);
     const sight = [...this.onTissue([-reach, -reach]), ...this.onTissue([width + reach, height + reach])];
@@ -71,7 +72,7 @@ export class TissueMap {
   paint() {
     const { owner, distance, layer: { palette, codes, stride }, state: { marks }, canvas: { width } } = this;
     const pixels = new Uint32Array(this.picture.data.buffer);
-    const dot = Math.max(this.panel.diameter * this.scale * (this.panel.photo ? 0.4 : 0.5), 1) ** 2;
+    const dot = Math.max(this.panel.diameter * this.scale * (this.panel.photo ? 0.45 : 0.5), 1.5) ** 2;
     for (let i = 0; i < pixels.length; i++) {
       const spot = owner[i];
       if (spot < 0 || distance[i] > dot) pixels[i] = 0;
@@ -88,8 +89,7 @@ export class TissueMap {
       const { codes: own, chosen } = this.outline;
       const inside = new Uint8Array(owner.length);
       for (let i = 0; i < inside.length; i++) inside[i] = owner[i] >= 0 && chosen[own[owner[i]]];
-      // Gaps between cells are no border, unless they are wide.
-      const out = (i, step) => !inside[i + step] && (owner[i + step] >= 0 || dot > 4);
+      const out = (i, step) => !inside[i + step];
       const edge = (i, n) => out(i, n) || out(i, -n) || out(i, n * width) || out(i, -n * width);
       for (let i = 0; i < pixels.length; i++) if (inside[i]) pixels[i] = edge(i, 1) || edge(i, 2) ? INK : edge(i, 3) ? PAPER : 0;
     }
@@ -124,6 +124,11 @@ export class TissueMap {
     if (panel.photo?.complete) {
       const [x, y, across, down] = panel.imageBox.map((value) => value * this.scale);
       pen.drawImage(panel.photo, x + this.x, y + this.y, across, down);
+      // Under opaque spots the stain turns pale grey, or their colours would be lost in it.
+      const grey = Math.max(2.5 * this.state.opacity - 1.5, 0);
+      for (const [globalCompositeOperation, globalAlpha] of [["saturation", grey], ["source-over", 0.45 * grey]]) {
+        Object.assign(pen, { globalCompositeOperation, globalAlpha, fillStyle: "#fff" }).fillRect(x + this.x, y + this.y, across, down);
+      }
       pen.globalAlpha = this.state.opacity;
     }
     pen.drawImage(this.spots, 0, 0);

@@ -183,7 +183,9 @@ export class State {
 
   colourOf(name) {
     const { listed } = this;
-    const free = NEW_COLOURS.find((colour) => !listed.some((entry) => entry.colour === colour));
+    const apart = (a, b) => Math.hypot(...[1, 3, 5].map((i) => parseInt(a.slice(i, i + 2), 16) - parseInt(b.slice(i, i + 2), 16)));
+    const free = NEW_COLOURS.find((colour) => listed.every((entry) => apart(entry.colour, colour) > 90))
+      ?? NEW_COLOURS.find((colour) => listed.every((entry) => entry.colour !== colour));
     return listed.find((entry) => entry.name === name)?.colour ?? free ?? NEW_COLOURS[listed.length % NEW_COLOURS.length];
   }
 
