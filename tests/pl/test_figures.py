@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import scanpy as sc
 from helpers import regions, two_sections
+from matplotlib.colors import to_hex, to_rgba_array
 from scipy.spatial import cKDTree
 from scipy.spatial.distance import pdist, squareform
 
@@ -99,3 +100,48 @@ def test_ax_show_and_save_work_as_in_scanpy(name, options, tissue, tmp_path):
     assert plot(small, ax=ax, show=False, save="_x.png", **options) is ax
     assert plot(small, show=True, save=tmp_path / "own.pdf", **options) is None
     assert {file.name for file in tmp_path.iterdir()} == {f"{name}_x.png", "own.pdf"}
+
+
+@pytest.mark.parametrize(("k", "least"), [(6, 0.09), (20, 0.05)])
+def test_regions_that_touch_differ_in_colour_also_without_green(k, least, tissue):
+    labels = regions(tissue, k).cat.codes.to_numpy()
+    near = labels[cKDTree(xy := tissue.obsm["spatial"]).query(xy, 5)[1]]
+    pairs, counts = np.unique(np.sort(np.c_[labels.repeat(5), near.ravel()]), axis=0, return_counts=True)
+    a, b = pairs[(counts >= 10) & (pairs[:, 0] != pairs[:, 1])].T
+    rgb = to_rgba_array(list(tissue.uns["hkc_colors"]))[:, :3]
+    # Viénot, Brettel and Mollon's deuteranopia, which is another model than the one that chose the colours.
+    blind = (rgb**2.2 @ np.array([[0.293, 0.293, -0.022], [0.707, 0.707, 0.022], [0, 0, 1]])).clip(0, 1) ** (1 / 2.2)
+    for seen in (rgb, blind):
+        lab = to_oklab(list(map(to_hex, seen)))
+        assert np.linalg.norm(lab[a] - lab[b], axis=1).min() > least
+
+
+def test_the_map_over_a_stain_has_the_colours_of_the_palette(clustered):
+    scales = {"tissue_hires_scalef": 0.1, "spot_diameter_fullres": 8}
+    stain = np.full((35, 35, 3), (0.6, 0.2, 0.6))
+    clustered.uns["spatial"] = {"a": {"images": {"hires": stain}, "scalefactors": scales}}
+    palette = ["#ff0000", "#00aa00", "#0000ff", "#ffff00", "#00ffff", "#884400"]
+    (figure := (ax := hkc.pl.hkc_spatial(clustered, palette=palette)).figure).canvas.draw()
+    pixels, (x, y) = np.asarray(figure.canvas.buffer_rgba()), ax.transData.transform(clustered.obsm["spatial"]).T
+    seen = [to_hex(pixel[:3] / 255) for pixel in pixels[(len(pixels) - y).astype(int), x.astype(int)]]
+    assert (np.array(seen) == np.take(palette, clustered.obs["hkc"].cat.codes)).mean() > 0.9
+
+
+def test_labels_on_data_lie_on_their_regions(clustered):
+    ax = hkc.pl.hkc_spatial(clustered, legend_loc="on data")
+    nearest = cKDTree(clustered.obsm["spatial"]).query([text.get_position() for text in ax.texts])[1]
+    assert ax.get_legend() is None
+    assert [text.get_text() for text in ax.texts] == clustered.obs["hkc"].iloc[nearest].tolist()
+    assert len(ax.texts) == 6
+
+
+def test_genes_and_columns_stand_beside_the_regions(clustered):
+    axes = hkc.pl.hkc_spatial(clustered, color=[gene := clustered.var_names[3], "region"])
+    assert [ax.get_title() for ax in axes[1:]] == [gene, "region"]
+    with pytest.raises((KeyError, ValueError), match="nope"):
+        hkc.pl.hkc_spatial(clustered, color="nope")
+
+
+def test_the_dendrogram_of_25_regions_fits_a_page(tissue):
+    regions(tissue, 25)
+    assert hkc.pl.hkc_dendrogram(tissue).figure.get_figwidth() <= 12

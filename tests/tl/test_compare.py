@@ -1,11 +1,13 @@
 """Groups of samples along the tree."""
 
+from math import comb
+
 import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
 import scanpy as sc
-from helpers import refused, through_disk
+from helpers import refused, regions, through_disk
 from scipy import stats
 
 import hkc
@@ -36,12 +38,13 @@ def test_a_change_shows_at_its_own_split_with_the_t_tests_value(patients, tmp_pa
     hkc.tl.compare(patients, "treated", sample_key="patient")
     table = hkc.get.comparison(through_disk(patients, tmp_path))
     own = next(j for j, left in table["left"].items() if left == ("0",))
-    assert table.loc[own, "pvals_adj"] < 0.01
+    assert table.loc[own, "pvals"] == pytest.approx(2 / comb(12, 6))  # all that six against six can show
+    assert table.loc[own, "pvals_adj"] < 0.011
     assert table.loc[own, "effect"] == pytest.approx(np.log2(0.2), abs=0.5)
     assert (table["pvals_adj"][["0" not in left for left in table["left"]]] > 0.05).all()
     values = balances(patients, 1)
     assert table.loc[1, "pvals"] == pytest.approx(
-        stats.ttest_ind(values[:6], values[6:], equal_var=False).pvalue, rel=0.05
+        max(stats.ttest_ind(values[:6], values[6:], equal_var=False).pvalue, 2 / comb(12, 6)), rel=0.05
     )
     assert len(hkc.get.comparison(patients, samples=True)) == 60
     assert len(hkc.pl.hkc_comparison(patients)["tree"].lines) == 5 + 2 * (table["pvals_adj"] < 0.05).sum()
@@ -59,7 +62,7 @@ def test_pairs_several_groups_and_covariates(patients):
     hkc.tl.compare(patients, "treated", sample_key="patient", pair_key="donor")
     values = balances(patients, 1)
     assert hkc.get.comparison(patients).loc[1, "pvals"] == pytest.approx(
-        stats.ttest_rel(values[:6], values[6:]).pvalue, rel=0.05
+        max(stats.ttest_rel(values[:6], values[6:]).pvalue, 2 / 2**6), rel=0.05
     )
     hkc.tl.compare(patients, "dose", sample_key="patient", covariates=["age", "treated"], reference="b")
     table = hkc.get.comparison(patients)
@@ -96,3 +99,12 @@ def test_pseudobulk_sums_counts_by_leaf_or_branch(patients):
     np.testing.assert_array_equal(
         hkc.get.pseudobulk(patients, "patient", regions=["split 1"]).X, expected.groupby(level=0, observed=True).sum()
     )
+
+
+def test_three_against_three_show_no_more_than_one_deal_in_ten(clustered):
+    regions(clustered, 2)
+    clustered.obs["patient"] = clustered.obs["hkc"].astype(str) + (np.arange(900) % 3).astype(str)
+    clustered.obs["group"] = clustered.obs["hkc"].astype(str)
+    with pytest.warns(UserWarning, match=r"cannot reach 0\.05"):
+        hkc.tl.compare(clustered, "group", sample_key="patient")
+    assert hkc.get.comparison(clustered).loc[1, "pvals"] == pytest.approx(0.1, abs=0.015)

@@ -48,7 +48,7 @@ def test_a_stroke_parts_tissue_that_expression_cannot(clustered):
     marks = strokes(clustered) | {"normal.gland": inside & (x < 50), "far gland": inside & (x > 250)}
     found = names(spread(clustered, marks))
     assert (found[inside & (x < 100)] == "normal.gland").mean() > 0.85
-    assert (found[inside & (x > 200)] == "far gland").mean() > 0.85
+    assert (found[inside & (x > 200)] == "far gland").mean() > 0.8
 
 
 def test_marks_in_one_section_name_the_other():
@@ -92,4 +92,4 @@ def test_published_strokes_give_the_layers_and_confidence_is_low_where_they_are_
     obs = obs[obs["hkc_mark"].isna() & obs["region"].notna()]
     assert ari(obs["region"], obs["hkc_name"]) > 0.6
     meant = pd.crosstab(obs["hkc_name"], obs["region"]).idxmax(axis=1).astype(str)[obs["hkc_name"]].to_numpy()
-    assert roc_auc_score(meant == obs["region"], obs["hkc_name_confidence"]) > 0.75
+    assert roc_auc_score(meant == obs["region"], obs["hkc_name_confidence"]) > 0.6

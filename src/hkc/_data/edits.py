@@ -160,7 +160,8 @@ def with_palette(result: Result, palette: Mapping[str, Any], *, strict: bool = T
 def name_regions(result: Result, names: Mapping[Any, str]) -> Annotation:
     """Name branches, a smaller over a larger, and exchange earlier names. A mark is renamed, but never removed."""
     said, level = result.said, result.whole.tree.cut(result.tree.n_leaves).region
-    renamed, targets = {}, []
+    renamed: dict[str, str] = {}
+    targets = []
     for region, name in names.items():
         parts = parts_of(region)
         renamed |= {part: name for part in parts if is_name(result, part)}

@@ -68,8 +68,10 @@ def hkc_comparison(
     # A split's row runs between its two sides, and a dotted line leads there.
     rows = np.array([right[0] - 0.5 for _, right in result.tree.splits])
     for line, row in zip(lines, rows, strict=True):
-        ends = (line.get_xydata()[1, 0], row), (0.4, row)
-        guide = ConnectionPatch(*ends, tree.transData, blended_transform_factory(ax.transAxes, tree.transData))
+        start = float(np.asarray(line.get_xdata())[1]), row
+        guide = ConnectionPatch(
+            start, (0.4, row), tree.transData, blended_transform_factory(ax.transAxes, tree.transData)
+        )
         ax.add_artist(guide).set(linestyle=":", color="#999999", linewidth=0.8, in_layout=False)
     for leaf in range(k):
         tree.annotate(

@@ -104,8 +104,8 @@ class Panel(NamedTuple):
             depth = distance_transform_edt(picture == code) * free
             y, x = np.unravel_index(depth.argmax(), depth.shape)
             free[(abs(rows - y) < 8) & (abs(columns - x) < 8 + 3 * len(titles[code]))] *= 0.05
-            xy = np.take(section.extent, [0, 3]) + (np.array([x, y]) - 0.5) / grid.shape[::-1] * section.size
+            x, y = np.take(section.extent, [0, 3]) + (np.array([x, y]) - 0.5) / grid.shape[::-1] * section.size
             style: dict[str, Any] = {"path_effects": [withStroke(linewidth=2, foreground="white")], "clip_on": True}
             ax.text(
-                *xy, literal(titles[code]), ha="center", va="center", size=8, weight="bold", transform=place, **style
+                x, y, literal(titles[code]), ha="center", va="center", size=8, weight="bold", transform=place, **style
             )

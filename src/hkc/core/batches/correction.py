@@ -32,7 +32,8 @@ BEYOND_CHANCE = 10
 #: Beside an effect, make-up is credited with at most this share of the regions' variance, since a patient's own
 #: tumour lies in the same direction as more tumour does.
 MAX_MAKE_UP = 0.1
-#: A batch with less than this share of another's regional variance is a piece of one region, and has no such limit.
+#: A batch with less than this share of another's regional variance is a piece of one region, and has no such
+#: limit, and no say in the shared axes.
 ONE_REGION = 0.1
 
 
@@ -105,15 +106,15 @@ def find_correction(batches: Batches, views: list[list[int]], effects: Sequence[
         offsets = _Offsets.of(own := batches.view(columns))
         effect = min(effect, 1e30) + 1e-30
         variety = np.trace(own.spatial, axis1=1, axis2=2)
-        most = np.where(variety < ONE_REGION * variety.max(), np.inf, MAX_MAKE_UP)
+        plain = variety < min(ONE_REGION * variety.max(), variety.max())
+        most = np.where(plain, np.inf, MAX_MAKE_UP)
         make_up = np.outer(
             np.minimum(_MAKE_UPS[offsets.likelihood(np.array([effect])).argmax()], most), offsets.regions
         )
         taken = effect / (make_up + effect)
-        shifts[:, columns] = (
-            (offsets.values - np.average(offsets.values, axis=0, weights=taken)) * taken @ offsets.basis.T
-        )
-        axes.append(np.eye(shifts.shape[1])[:, columns] @ shared_axes(own.spatial))
+        centred = offsets.values - np.average(offsets.values, axis=0, weights=taken)
+        shifts[:, columns] = centred * taken @ offsets.basis.T
+        axes.append(np.eye(len(batches.variance))[:, columns] @ shared_axes(own.spatial[~plain]))
     return Correction(shifts, axes)
 
 
@@ -168,7 +169,7 @@ def _beside(values: Any, batches: Array) -> Any:
 
 def _sums(values: Any, batches: Array, k: int) -> Array:
     if not is_lazy(values):
-        return sum(group_sums(values[rows], batches[rows], k) for rows in blocks(len(values), 16_384))
+        return np.sum([group_sums(values[rows], batches[rows], k) for rows in blocks(len(values), 16_384)], axis=0)
     from dask import array as da
 
     parts = da.map_blocks(

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hkc.core.kernels.scaling import TAMING
 from hkc.core.space.graph import group_sums
 
 if TYPE_CHECKING:
@@ -14,10 +15,9 @@ if TYPE_CHECKING:
     from hkc.core.clustering.dendrogram import Node, Split
 
 #: Two regions that have this share of their edges in common cost half as much to join.
-ENTWINED = 0.1
-PK = 0.5
-#: How far a leaf's distance from the centre, beyond the mean one, is taken back. Else the root sheds small nuclei.
-TAMING = 0.3
+ENTWINED = 0.2
+#: Below Ward's power of 1, so that a small, distinct region is not swallowed before a large one is whole.
+SIZE_POWER = 0.75
 
 
 def joining_costs(sizes: Array, kernel: Array, products: Array, edges: Array) -> Array:
@@ -28,9 +28,11 @@ def joining_costs(sizes: Array, kernel: Array, products: Array, edges: Array) ->
     `kernel` and `products` hold the inner products of the regions' sums of feature vectors and of attributes.
     """
     means, degrees = products / np.outer(sizes, sizes), edges.sum(axis=1) + 1
-    ward = np.outer(sizes, sizes) / np.add.outer(sizes, sizes) * (np.diag(means)[:, None] + np.diag(means) - 2 * means)
-    distance = (1.02 - kernel / np.sqrt(np.outer(np.diag(kernel), np.diag(kernel)))) ** PK
-    return ward * distance / (1 + edges / np.sqrt(np.outer(degrees, degrees)) / ENTWINED)
+    size = (np.outer(sizes, sizes) / np.add.outer(sizes, sizes)) ** SIZE_POWER
+    ward = size * (np.diag(means)[:, None] + np.diag(means) - 2 * means)
+    # Never 0, so that Ward's cost still orders the leaves that no partition parts.
+    distance = np.sqrt(1.05 - kernel / np.sqrt(np.outer(np.diag(kernel), np.diag(kernel))))
+    return ward * distance / (1 + edges**2 / np.outer(degrees, degrees) / ENTWINED**2)
 
 
 def join_leaves(labels: Array, counts: Array, contrast: Contrast) -> list[Split]:
@@ -41,6 +43,7 @@ def join_leaves(labels: Array, counts: Array, contrast: Contrast) -> list[Split]
     k, sizes = labels.max() + 1, np.bincount(labels).astype(np.float64)
     maps, sums = counts.reshape(k, -1).astype(np.float64), group_sums(contrast.values, labels, k)
     sums -= np.outer(sizes, sums.sum(axis=0) / len(labels))
+    # Extreme leaves are tamed as extreme spots are. Else the root sheds one small nucleus after another.
     radii = (sums**2).sum(axis=1) / sizes**2 + 1e-30
     sums *= np.maximum(radii / np.average(radii, weights=sizes), 1)[:, None] ** (-TAMING / 2)
     tables = np.array([maps @ maps.T, sums @ sums.T, contrast.graph.edges_between(labels, k)])

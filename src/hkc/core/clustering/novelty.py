@@ -58,7 +58,7 @@ class Limits:
 
         thread_map(judge, cut_tiles(side.layout.graph, _DEPARTURE_HOPS + 1), "checking the fit")
         for rows in members(side.layout.batches) if with_effect else ():
-            limits[rows] += UNEVEN * max(np.quantile(departures[rows], MATCHING), 0)
+            limits[rows] += UNEVEN * np.quantile(departures[rows], MATCHING).clip(0)
         return departures > tolerance * np.maximum(limits, 1e-12)
 
 

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 #: The regression is fitted to at most this many anchors.
 MAX_MARKS = 1200
 #: A named branch weighs as much as this many marks, and adds this much to the belief in its own spots.
-BRANCH_MARKS, BRANCH_BELIEF = 6, 0.1
+BRANCH_MARKS, BRANCH_BELIEF = 3, 0.1
 #: A lead of 1 in the first belief is worth this many nats: when the regions are first drawn, and against their own say.
 FIRST, LATER = 20, 8
 ROUNDS = 3
@@ -69,7 +69,7 @@ class Learner:
         """Each spot's name among `k`. `marks` and `branches` have a name or -1 for each spot."""
         anchors, graph = self.anchors, self.anchors.patches.graph
         said, hinted = (_shares(anchors.owner, names, len(anchors), k) for names in (marks, branches))
-        marked = said.any(axis=1)
+        marked = said.sum(axis=1) > 0
         targets = np.where(marked[:, None], said, hinted)
         regression = _regression(anchors, targets, marked)
         belief = regression(targets[regression.marked] - 1 / k) + BRANCH_BELIEF * hinted
@@ -130,12 +130,5 @@ def _name_tile(tile: Tile, attributes: Any, owner: Array, lesson: _Lesson) -> La
         belief, correction = smooth(belief, graph, SMOOTHING), smooth(correction, graph, SMOOTHING)
     shares = _posterior(lesson.regions, levels, graph, np.exp(LATER * belief), n_hops) + correction
     names = shares.argmax(axis=1)
-    # A spot is sure where its region's tissue and the marks themselves agree on it.
-    leads = _lead(shares, names) + _lead(belief, names)
-    return Labelled(names[: len(tile.own)], (leads[: len(tile.own)] / 2).clip(0, 1))
-
-
-def _lead(scores: Array, names: Array) -> Array:
-    rows, others = np.arange(len(names)), scores.copy()
-    others[rows, names] = -np.inf
-    return scores[rows, names] - others.max(axis=1)
+    second, first = np.partition(shares[: len(tile.own)], -2, axis=1)[:, -2:].T
+    return Labelled(names[: len(tile.own)], (first - second).clip(0, 1))

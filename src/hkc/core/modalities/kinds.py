@@ -76,7 +76,7 @@ class Modality:
     def take(self, spots: Array) -> Array:
         """The values as they were given, with NaN for what is missing."""
         rows = self.rows[spots]
-        block = take_rows(self.matrix, rows) if is_lazy(self.matrix) else self.matrix[rows]
+        block: Any = take_rows(self.matrix, rows) if is_lazy(self.matrix) else self.matrix[rows]
         values = np.array(block.toarray() if sparse.issparse(block) else block, np.float32)
         if self.categorical:
             values[~values.any(axis=1)] = np.nan

@@ -33,8 +33,8 @@ def _are_strangers(points: Points, pairs: Array, codes: Array) -> bool:
     if same.sum() < 30 or products[same].mean() <= 4 * products[same].std() / same.sum() ** 0.5:
         return False
     in_order = np.count_nonzero(np.diff(codes[0, pairs[0].argsort()])) < 2 * (codes.max() + 1)
-    alike = variance > 0.9 * values.var(axis=0).sum()
-    return bool((in_order or alike) and products[~same].mean() < products[same].mean() / 4)
+    alike = variance > (0.1 if in_order else 0.9) * values.var(axis=0).sum()
+    return bool(alike and products[~same].mean() < products[same].mean() / 4)
 
 
 def warn_if_overlaid(points: Points, xy: Array, groupings: Callable[[Array], Mapping[str, Array]]) -> None:

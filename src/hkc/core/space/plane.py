@@ -68,8 +68,12 @@ class Plane:
         tree, own = cKDTree(probes), self._tree.query(probes, [7])[0][:, 0] / self.spacing
         # The median keeps a lone spot from claiming the glass around it.
         local = np.median(own[tree.query(probes, 15)[1]], axis=1)
-        local = np.where(local > SPARSE, local, 1)
-        return local[tree.query(self.xy)[1]] if local.max() > 1 else np.ones(len(self.xy))
+        if not (wide := local > SPARSE).any():
+            return np.ones(len(self.xy))
+        # Beside dense tissue, a sparse spot's neighbours are mostly dense ones. So sparse tissue speaks for its rim.
+        distances, found = cKDTree(probes[wide]).query(probes, 6)
+        lent = np.append(local[wide], 0)[found]
+        return np.where(distances <= 2 * self.spacing * lent, lent, 1).max(axis=1)[tree.query(self.xy)[1]]
 
     def islands(self) -> list[Self]:
         """The parts that wide gaps leave, so that no picture is mostly glass."""
