@@ -1,4 +1,4 @@
-"""What each part of the default gains: the default with one thing taken back; and simulated tissue."""
+"""What each part of the default gains: the default with one thing taken out. Each study counts once."""
 
 from contextlib import nullcontext
 from unittest.mock import patch
@@ -8,69 +8,48 @@ import harness
 import levels
 import numpy as np
 import pandas as pd
-import scanpy as sc
-from sklearn.metrics import adjusted_rand_score
 
-import hkc
-from hkc.core.clustering import joining
-from hkc.core.kernels import scaling
-
-SEEDS = range(2)
-SIMULATED = {
-    "Nested": {},
-    "Thin layers": {"layout": "layers"},
-    "2% region": {"layout": "rare"},
-    "Islands": {"layout": "islands"},
-    "Mix of cell types only": {"effect": 0, "mixing": 1.2, "n_obs": 8000},
-    "15 counts a spot": {"mean_counts": 15, "n_obs": 8000, "lattice": "square"},
-}
+from hkc.core.clustering import classify, joining
+from hkc.core.kernels import fitted, scaling
+from hkc.core.model import all_levels
+from hkc.core.space import autocorrelation
 
 
+def without_kernel(sizes, kernel, products, edges, costs=joining.joining_costs):
+    return costs(sizes, np.eye(len(sizes)), products, edges)
+
+
+#: Options of `tl.hkc`, or a change to its insides.
 VARIANTS = {
-    "Default": ({}, nullcontext()),
-    "Partitions of 8 or 9 cells only": ({"psi": 8}, nullcontext()),
-    "Always 4 hops": ({"n_hops": 4}, nullcontext()),
-    "Extreme spots not tamed": ({}, patch.object(scaling, "TAMING", 0)),
-    "No weight on spots that stand far apart": ({}, patch.object(joining, "FAR", np.inf)),
+    "Default": {},
+    "Genes by variance": {"gene_selection": "variance"},
+    "Spots never stand alone": patch.object(autocorrelation, "RELIABLE", 2),
+    "Always 4 hops": {"n_hops": 4},
+    "Extreme spots not tamed": patch.object(scaling, "TAMING", 0),
+    "Partitions of one size": {"psi": 8},
+    "Partitions fitted for 3 steps": patch.object(fitted, "QUICK_STEPS", 1),
+    "Leaves not refined": {"refine": False},
+    "Leaves not halved": patch.object(all_levels, "DISTINCT", np.inf),
+    "Joining without the kernel": patch.object(joining, "joining_costs", without_kernel),
+    "Joining without contact": patch.object(joining, "ENTWINED", np.inf),
+    "Joining with Ward's power of size": patch.object(joining, "SIZE_POWER", 1),
+    "Extreme leaves not tamed": patch.object(joining, "TAMING", 0),
+    "A spot's own values have no say": patch.object(classify, "OWN_FLOOR", 1e3),
 }
-
-
-def confidence(sections):
-    """How often a spot's region is mostly of its own published label, by confidence."""
-    rows = {}
-    for name, adata in sections.items():
-        mask, k = harness.scored(adata)
-        hkc.tl.hkc(adata, k, use_rep=harness.attributes(adata))
-        obs = adata.obs[mask]
-        right = (
-            pd.crosstab(obs["hkc"], obs["region"]).idxmax(axis=1).astype(str)[obs["hkc"]].to_numpy() == obs["region"]
-        )
-        thirds = pd.qcut(
-            obs["hkc_confidence"].rank(method="first"), 3, ["Least confident third", "Middle", "Most confident"]
-        )
-        rows[name] = right.groupby(thirds, observed=True).mean()
-    return pd.DataFrame(rows).T.groupby(harness.SECTIONS, sort=False).mean().rename_axis("Platform")
 
 
 def main():
-    sc.settings.verbosity, sc.settings.n_jobs = 0, 2
-    sections = {name: ad.read_h5ad(harness.section_path(name)) for name in harness.SECTIONS}
-    simulated = {name: hkc.datasets.simulate(**options) for name, options in SIMULATED.items()}
-    hippocampus = ad.read_h5ad(harness.section_path("verafish_hippocampus"))
-    hkc.tl.hkc(hippocampus)
-    harness.publish_figure("hippocampus", hkc.pl.hkc_dendrogram(hippocampus, show=False).figure)
-    harness.publish("confidence", confidence(sections))
-    made = {}
-    for name, adata in simulated.items():
-        hkc.tl.hkc(adata, adata.obs["region"].nunique())
-        made[name] = adjusted_rand_score(adata.obs["region"], adata.obs["hkc"])
-    harness.publish("simulated", pd.DataFrame({"ARI": made}).rename_axis("Tissue"))
-    table = {}
-    for name, (options, change) in VARIANTS.items():
-        with change:
-            table[name] = pd.DataFrame(
-                [levels.measure(adata, seed, **options) for adata in sections.values() for seed in SEEDS]
-            ).mean()
+    parser = harness.parser(__doc__)
+    parser.add_argument("--seeds", type=int, default=2)
+    args, table = parser.parse_args(), {}
+    for folder, paths in harness.labelled(args.folders).items():
+        sections, studies = list(map(ad.read_h5ad, paths)), np.repeat(list(map(harness.study_of, paths)), args.seeds)
+        for name, change in VARIANTS.items():
+            options, context = (change, nullcontext()) if isinstance(change, dict) else ({}, change)
+            with context:
+                runs = [levels.measure(adata, seed, **options) for adata in sections for seed in range(args.seeds)]
+            means = pd.DataFrame(runs)[["Cut", "Found", "Nodes"]].groupby(studies).mean().mean()
+            table.setdefault(name, {}).update(means.add_prefix(f"`{folder}`: "))
     harness.publish("ablations", pd.DataFrame(table).T.rename_axis("Variant"), digits=3)
 
 

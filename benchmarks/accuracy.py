@@ -1,7 +1,4 @@
-"""Every method on the 18 labelled sections: ARI, NMI, purity, and a sheet of maps."""
-
-import argparse
-from itertools import combinations
+"""Every method on labelled sections, each asked for the published number of regions: ARI, and a sheet of maps."""
 
 import anndata as ad
 import harness
@@ -11,38 +8,36 @@ import ours
 import pandas as pd
 from peers import ENVIRONMENT
 from scipy.optimize import linear_sum_assignment
-from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
-
-from hkc.metrics import dendrogram_purity
 
 METHODS = {
     "default": "H-KC",
     "unknown_k": "H-KC, k not given",
+    "spatialleiden": "SpatialLeiden",
+    "graphst": "GraphST",
+    "nichepca": "NichePCA",
+    "banksy": "BANKSY",
+    "cellcharter": "CellCharter",
+    "spagcn": "SpaGCN",
+    "leiden": "Leiden",
     "kmeans": "k-means",
     "bisecting_kmeans": "Bisecting k-means",
     "ward": "Ward",
-    "mixture": "Shared-covariance mixture",
-    "leiden": "Leiden",
-    "banksy": "BANKSY",
-    "spatialleiden": "SpatialLeiden",
-    "cellcharter": "CellCharter",
-    "spagcn": "SpaGCN",
+    "mixture": "Mixture",
 }
+#: Above this many spots, most peers need hours or a dense matrix of distances.
+MAX_SPOTS = 20_000
 
 
-def measure(runs, truth, mask):
-    def mean(score):
-        return np.mean([score(truth[mask], run["labels"][mask]) for run in runs])
-
-    trees = [run for run in runs if "linkage" in run]
-    pairs = [adjusted_rand_score(a["labels"], b["labels"]) for a, b in combinations(runs, 2)]
-    return {
-        "ARI": mean(adjusted_rand_score),
-        "NMI": mean(normalized_mutual_info_score),
-        "Purity": np.mean([dendrogram_purity(r["linkage"], r["labels"][mask], truth[mask]) for r in trees] or [np.nan]),
-        "Between seeds": np.mean(pairs or [np.nan]),
-        "Runs": len(runs),
-    }
+def runs_of(method, adata, path, args):
+    """The labels of each seed."""
+    k, folder = harness.scored(adata)[1], harness.WORK / "accuracy" / method / path.stem
+    if method not in ENVIRONMENT:
+        found = map(getattr(ours, method)(adata.copy(), k), range(args.seeds))
+    elif args.saved:
+        found = harness.load(folder, range(args.peer_seeds))
+    else:
+        found = harness.run(method, path, folder, k=k, seeds=range(args.peer_seeds), reuse=True)
+    return [run["labels"] if isinstance(run, dict) else run for run in found]
 
 
 def draw(ax, xy, labels, truth):
@@ -58,51 +53,39 @@ def draw(ax, xy, labels, truth):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = harness.parser(__doc__)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--reuse", nargs="*", default=[], choices=METHODS, help="report the saved runs of these")
+    parser.add_argument("--peer-seeds", type=int, default=1)
+    parser.add_argument("--saved", action="store_true", help="report the peers' saved runs, and start none")
     args = parser.parse_args()
+    paths = [path for paths in harness.labelled(args.folders).values() for path in paths]
+    paths = [path for path in paths if ad.read_h5ad(path).n_obs <= MAX_SPOTS]
 
-    shape = len(args.methods) + 1, len(harness.SECTIONS)
-    figure, axes = plt.subplots(*shape, figsize=(1.5 * shape[1] + 1, 1.45 * shape[0]), layout="constrained")
-    rows = []
-    for (section, platform), column in zip(harness.SECTIONS.items(), axes.T, strict=True):
-        adata = ad.read_h5ad(path := harness.section_path(section))
-        (mask, k), xy = harness.scored(adata), adata.obsm["spatial"]
-        truth = pd.factorize(adata.obs["region"].where(mask))[0]
+    shape, scores = (len(args.methods) + 1, len(paths)), {}
+    size = 1.5 * shape[1] + 1, 1.45 * shape[0]
+    figure, axes = plt.subplots(*shape, figsize=size, layout="constrained", squeeze=False)
+    for path, column in zip(paths, axes.T, strict=True):
+        xy = (adata := ad.read_h5ad(path)).obsm["spatial"]
+        truth = pd.factorize(adata.obs["region"].where(harness.scored(adata)[0]))[0]
         draw(column[0], xy, truth, truth)
-        column[0].set_title(section, fontsize=9)
+        column[0].set_title(path.stem.removeprefix("pcs_")[:20], fontsize=9)
         for method, ax in zip(args.methods, column[1:], strict=True):
-            folder = harness.WORK / "accuracy" / method / section
-            if method in args.reuse:
-                runs = harness.load(folder, range(args.seeds))
-            elif method not in ENVIRONMENT:
-                run = getattr(ours, method)(adata.copy(), k)
-                runs = [
-                    found if isinstance(found := run(seed), dict) else {"labels": found} for seed in range(args.seeds)
-                ]
-            else:
-                runs = harness.run(method, path, folder, k=k, seeds=range(args.seeds))
+            runs = runs_of(method, adata, path, args)
+            scores[path.stem, METHODS[method]] = np.mean([harness.accuracy(adata, run) for run in runs] or [np.nan])
             if runs:
-                rows.append(
-                    {"Method": METHODS[method], "section": section, "platform": platform, **measure(runs, truth, mask)}
-                )
-                draw(ax, xy, runs[0]["labels"], truth)
-            else:
-                print(f"{METHODS[method]} has no result on {section}")
+                draw(ax, xy, runs[0], truth)
     for ax in axes.flat:
         ax.set(xticks=[], yticks=[], frame_on=False)
     for ax, name in zip(axes[:, 0], ["Published", *map(METHODS.get, args.methods)], strict=True):
-        ax.set_ylabel(name, fontsize=7)
+        ax.set_ylabel(name, fontsize=9)
 
-    table = pd.DataFrame(rows)
-    by_method = table.groupby("Method", sort=False)
-    summary = by_method[["ARI", "NMI", "Purity", "Between seeds"]].mean()
-    summary["Runs"] = by_method["Runs"].sum().astype(str) + f" of {args.seeds * shape[1]}"
-    harness.publish("accuracy", summary)
-    harness.publish("accuracy_by_platform", table.pivot_table("ARI", "Method", "platform", sort=False))
-    harness.publish_figure("accuracy_maps", figure, dpi=55)
+    table = pd.Series(scores).unstack(sort=False)
+    by_study = table.groupby([harness.study_of(path) for path in paths]).agg(lambda own: own.mean(skipna=False)).T
+    by_study.insert(0, "Mean of studies", by_study.mean(axis=1, skipna=False))
+    by_study.insert(0, "Mean of sections", table.mean(skipna=False))
+    harness.publish("accuracy", by_study.rename_axis("Method"))
+    harness.publish_figure("accuracy_maps", figure, dpi=65)
 
 
 if __name__ == "__main__":

@@ -5,11 +5,15 @@ import os
 import re
 import subprocess
 import sys
+import time
+import warnings
 from pathlib import Path
 
 import anndata as ad
 import numpy as np
+import scanpy as sc
 from peers import ENVIRONMENT
+from sklearn.metrics import adjusted_rand_score
 
 import hkc
 
@@ -36,6 +40,8 @@ REQUIREMENTS = {
 
 def parser(description):
     """The arguments that the scripts on real sections share."""
+    sc.settings.verbosity = 0
+    warnings.simplefilter("ignore", UserWarning)
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument(
         "folders",
@@ -80,9 +86,20 @@ def scored(adata):
     return mask, region[mask].nunique()
 
 
+def accuracy(adata, labels):
+    mask = scored(adata)[0]
+    return adjusted_rand_score(adata.obs["region"][mask], np.asarray(labels)[mask])
+
+
 def attributes(adata):
     """Some sections come as components alone."""
     return "X_pca" if adata.X is None else None
+
+
+def timed(function):
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
 
 
 def python_of(environment):

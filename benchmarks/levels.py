@@ -1,4 +1,4 @@
-"""The tree at every level, by platform, beside the tree that a user would make of the best peer's regions."""
+"""How right the tree is at every level, and what its confidence says."""
 
 import anndata as ad
 import harness
@@ -9,9 +9,6 @@ from sklearn.metrics import adjusted_rand_score
 
 import hkc
 from hkc.core.clustering.dendrogram import linkage_splits
-
-#: A seed moves the mean over sections by about 0.01, which is as much as most changes do.
-SEEDS = 20
 
 
 def tree_scores(labels, linkage, truth):
@@ -31,37 +28,24 @@ def measure(adata, seed, **options):
     hkc.tl.hkc(adata, random_state=seed, use_rep=harness.attributes(adata), **options)
     hkc.tl.cut(adata, min(max(20, k), adata.obs["hkc_finest"].max() + 1), key_added="deep")
     scores = tree_scores(adata.obs["deep"].cat.codes.to_numpy()[mask], adata.uns["deep"]["linkage"], truth)
-    return scores | {"Found": adjusted_rand_score(truth, adata.obs["hkc"][mask])}
-
-
-def first_split(adata):
-    """The share of spots that the first split puts on the right side of cancer against the rest."""
-    mask = harness.scored(adata)[0]
-    hkc.tl.cut(adata, 2)
-    same = (adata.obs["region"][mask].str.contains("cancer") == (adata.obs["hkc_2"][mask] == "0")).mean()
-    return max(same, 1 - same)
+    obs = adata.obs[mask]
+    right = truth == pd.crosstab(obs["hkc"], truth).idxmax(axis=1)[obs["hkc"]].to_numpy()
+    thirds = pd.qcut(obs["hkc_confidence"].rank(method="first"), 3, labels=False).to_numpy()
+    return scores | {
+        "Found": adjusted_rand_score(truth, obs["hkc"]),
+        "Right, least sure": right[thirds == 0].mean(),
+        "Right, most sure": right[thirds == 2].mean(),
+    }
 
 
 def main():
-    rows, splits = [], []
-    for name, platform in harness.SECTIONS.items():
-        adata = ad.read_h5ad(path := harness.section_path(name))
-        for seed in range(SEEDS):
-            rows.append({"Method": "H-KC", "Platform": platform, **measure(adata, seed)})
-            splits += [(name, first_split(adata))] if platform == "HER2" else []
-        mask, k = harness.scored(adata)
-        for run in harness.run(
-            "spatialleiden_tree", path, harness.WORK / "accuracy" / "spatialleiden_tree" / name, k=k, reuse=True
-        ):
-            scores = tree_scores(run["labels"][mask], run["linkage"], pd.factorize(adata.obs["region"][mask])[0])
-            rows.append({"Method": "SpatialLeiden and dendrogram", "Platform": platform, **scores})
-    table = pd.DataFrame(rows)
-    table = pd.concat([table, table.assign(Platform="All")]).pivot_table(
-        ["Cut", "Found", "Nodes"], "Platform", "Method", sort=False
-    )
-    table.columns = [column if method == "H-KC" else f"{column}, {method}" for column, method in table]
-    harness.publish("levels", table[sorted(table, key=lambda name: "," in name)], digits=3)
-    harness.publish("first_split", pd.DataFrame(splits, columns=["Section", "Right side"]).groupby("Section").mean().T)
+    parser = harness.parser(__doc__)
+    parser.add_argument("--seeds", type=int, default=3)
+    args, rows = parser.parse_args(), {}
+    for name, paths in harness.labelled(args.folders).items():
+        runs = [measure(adata, seed) for adata in map(ad.read_h5ad, paths) for seed in range(args.seeds)]
+        rows[f"`{name}`, {len(paths)} sections"] = pd.DataFrame(runs).mean()
+    harness.publish("levels", pd.DataFrame(rows).T.rename_axis("Set"), digits=3)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """Rebuild the paper's results, and print ours beside its. Whatever is tuned here is tuned against labels, as there."""
 
-import argparse
 import time
 from itertools import product
 from pathlib import Path
@@ -10,7 +9,6 @@ import harness
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-import scanpy as sc
 from ours import bisect
 from sklearn import datasets
 from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
@@ -18,9 +16,9 @@ from sklearn.preprocessing import minmax_scale
 
 import hkc
 from hkc._data.input import Slots, read_input
+from hkc._pipeline.attributes import describe
 from hkc._pipeline.main import lay_out
 from hkc.core.clustering.dendrogram import linkage_splits
-from hkc.core.expression.attributes import make_attributes
 from hkc.core.expression.recipe import Recipe
 from hkc.core.options import Request, resolve_options
 from hkc.core.presets import preset_of
@@ -40,6 +38,9 @@ QUOTED = pd.DataFrame(
         "Banknote": (0.97, 0.63, 0.51, 0.60, 0.98, 0.90),
         "Spam": (0.84, 0.68, 0.54, 0.70, 0.57, 0.68),
         "Musk": (0.57, 0.54, 0.51, 0.57, 0.54, 0.54),
+        "ALLAML": (0.73, 0.71, 0.63, 0.72, 0.73, 0.74),
+        "LSVT": (0.74, 0.64, 0.59, 0.70, 0.65, 0.66),
+        "LandCover": (0.55, 0.53, 0.22, 0.49, 0.43, 0.60),
     },
     [f"{name} (quoted)" for name in ("H-KC", "Bisect-Kmeans", "DIANA", "SpecWRSC", "HDP", "SCC")],
 ).T
@@ -64,13 +65,13 @@ def purity(model, truth):
     return np.nan if model is None else dendrogram_purity(model.linkage_, model.labels_, truth)
 
 
-def h1():
-    adata = ad.read_h5ad(harness.section_path("her2_H1"))
+def h1(folders):
+    adata = ad.read_h5ad(harness.section_path("her2_H1", folders))
     truth, given = adata.obs["region"], read_input(adata, Slots(), np.arange(adata.n_obs))
     options = resolve_options(Request(kernel="spheres"), adata.n_obs)
     recipe = Recipe(options.kind.components, preset_of("paper"))
     layout = lay_out(given, recipe.preset, options)
-    points = make_attributes(given.source, layout, recipe, 0).points.values
+    points = describe(given, layout, recipe, 0).points.values
 
     def scores(labels, linkage):
         left = np.isin(labels, linkage_splits(linkage)[0][0])
@@ -210,14 +211,16 @@ def growth():
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--uci", type=Path, help="folder with seeds.csv, banknote.csv, spam.csv, musk.csv: no header, class last"
-    )
-    parts = {"h1": h1, "artificial": artificial, "tables": lambda: tables(args.uci), "growth": growth}
+    parser = harness.parser(__doc__)
+    parser.add_argument("--uci", type=Path, help="folder with seeds.csv, spam.csv and so on: no header, class last")
+    parts = {
+        "h1": lambda: h1(args.folders),
+        "artificial": artificial,
+        "tables": lambda: tables(args.uci),
+        "growth": growth,
+    }
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     args = parser.parse_args()
-    sc.settings.verbosity = 0
     for name in args.only:
         parts[name]()
 

@@ -111,20 +111,6 @@ def _spatialleiden(adata, k):
     return run
 
 
-def spatialleiden_tree(adata, k):
-    """What a user would do for a tree without H-KC: 20 regions, joined by Scanpy's dendrogram."""
-    import scanpy as sc
-
-    flat = spatialleiden(adata, max(k, 20))
-
-    def run(seed):
-        adata.obs["flat"] = flat(seed).astype(str).astype("category")
-        tree = sc.tl.dendrogram(adata, "flat", use_rep="X_pca", inplace=False)
-        return {"labels": adata.obs["flat"].cat.codes.to_numpy(), "linkage": tree["linkage"]}
-
-    return run
-
-
 def banksy(adata, k):
     """Domain settings of its paper: lambda 0.2 with 18 neighbours on arrays, else 0.8 with 15."""
     import scanpy as sc
@@ -346,7 +332,6 @@ def ikpykit(adata, k):
 ENVIRONMENT = {
     "leiden": "leiden",
     "spatialleiden": "leiden",
-    "spatialleiden_tree": "leiden",
     "niche_cellcharter": "leiden",
     "niche_utag": "leiden",
     "banksy": "banksy",

@@ -1,20 +1,19 @@
 """Wall time, peak memory and ARI against the peers: same input, same threads, a process each."""
 
-import argparse
 import gzip
 import subprocess
 import sys
-import tempfile
 import time
-from importlib.util import module_from_spec, spec_from_file_location
 
 import anndata as ad
 import harness
 import numpy as np
 import pandas as pd
-import scanpy as sc
+import tissues
+from harness import timed
 from sklearn.metrics import adjusted_rand_score
 from threadpoolctl import threadpool_limits
+from tissues import simulated as cells
 
 import hkc
 from hkc.core.compute.parallel import blocks, threads
@@ -22,7 +21,7 @@ from hkc.core.kernels.isolation import IsolationKernel
 from hkc.core.space.graph import Graph
 
 FOLDER = harness.WORK / "speed"
-SECTIONS = ["xenium_mouse_brain", "dlpfc_151673", "osmfish_cortex", "her2_H1"]
+SECTIONS = ["dlpfc_151673", "her2_H1"]
 METHODS = {
     "unknown_k": "H-KC",
     "leiden": "Leiden",
@@ -30,27 +29,6 @@ METHODS = {
     "niche_cellcharter": "Squidpy, cellcharter",
     "niche_utag": "Squidpy, utag",
 }
-
-
-def simulated(name, *args, **options):
-    if not (path := FOLDER / f"{name}.h5ad").exists():
-        FOLDER.mkdir(parents=True, exist_ok=True)
-        hkc.datasets.simulate(*args, **options).write_h5ad(path)
-    return path
-
-
-def cells(n):
-    return simulated(f"cells_{n}", n, 300)
-
-
-def organ(n, n_regions):
-    """Regions that are mixes of 40 cell types, from the generator that lies beside the data."""
-    if not (path := FOLDER / f"organ_{n}_{n_regions}.h5ad").exists():
-        FOLDER.mkdir(parents=True, exist_ok=True)
-        spec = spec_from_file_location("tissues", harness.DATA.parent / "cases" / "tissues.py")
-        spec.loader.exec_module(tissues := module_from_spec(spec))
-        tissues.organ(n, n_regions).write_h5ad(path)
-    return path
 
 
 def measure(method, path, warm_up, args, repeats=1):
@@ -89,35 +67,27 @@ def compare(name, inputs, methods, args, repeats=1):
 
 def scaling(args):
     # Above 8,192 cells Scanpy compiles its approximate neighbour search, which the warm-up must cover.
-    tissues = {"simulated": cells, "organ": lambda n: organ(n, 8)}
-    inputs = {
-        f"{n:,} cells, {name}": (make(n), cells(8500), 20 * (n == 10**6))
-        for name, make in tissues.items()
-        for n in (10**4, 10**5, 10**6)
+    paths = {
+        "10⁴, simulated": cells(10**4),
+        "10⁵, simulated": cells(10**5),
+        "10⁵, 12 types in 8 bands": tissues.mixes(10**5, 8, 12, bands=True),
+        "10⁵, 40 types in 50 regions": tissues.mixes(10**5, 50, 40),
+        "10⁶, simulated": cells(10**6),
+        "10⁶, 40 types in 8 regions": tissues.mixes(10**6, 8, 40),
     }
+    inputs = {title: (path, cells(20_000), 20 * ("10⁶" in title)) for title, path in paths.items()}
     compare("speed_scaling", inputs, args.methods, args)
-
-
-def regions(args):
-    inputs = {f"{k} regions": (organ(10**5, k), cells(60_000), 0) for k in (8, 50)}
-    compare("speed_regions", inputs, ["unknown_k"], args, repeats=5)
 
 
 def sections(args):
     """What Scanpy compiles depends on the section, so each is its own warm-up."""
-    inputs = {name: (harness.section_path(name), harness.section_path(name), 0) for name in args.sections}
-    compare("speed_sections", inputs, ["unknown_k", "leiden"], args, repeats=5)
+    inputs = {name: (path := harness.section_path(name, args.folders), path, 0) for name in args.sections}
+    compare("speed_sections", inputs, ["unknown_k", "leiden"], args, repeats=3)
 
 
 def visium_hd(args):
-    path = simulated("visium_hd", 600_000, 18_000, lattice="square", mean_counts=100)
+    path = tissues.stored("hd", lambda: hkc.datasets.simulate(600_000, 18_000, lattice="square", mean_counts=100))
     compare("speed_visium_hd", {"600,000 × 18,000": (path, cells(600), 0)}, ["unknown_k"], args)
-
-
-def timed(function):
-    start = time.perf_counter()
-    function()
-    return time.perf_counter() - start
 
 
 def kernel_map(args):
@@ -153,7 +123,9 @@ def python(code, args, **variables):
 
 
 def start_up(args):
-    first = f"import anndata, hkc; hkc.tl.hkc(anndata.read_h5ad({str(harness.section_path('her2_H1'))!r}), 6)"
+    first = (
+        f"import anndata, hkc; hkc.tl.hkc(anndata.read_h5ad({str(harness.section_path('her2_H1', args.folders))!r}), 6)"
+    )
     ours, peer = (
         min(timed(lambda c=code: python(c, args)) for _ in range(2)) for code in (first, "import scanpy, squidpy")
     )
@@ -175,29 +147,6 @@ def graph(args):
         "Squidpy's",
         timed(lambda: sq.gr.spatial_neighbors_knn(adata, n_jobs=args.threads)),
     )
-
-
-def calls(args):
-    """The first call after installing, and the tools that follow the main call."""
-    first = f"import anndata, hkc; hkc.tl.hkc(anndata.read_h5ad({str(harness.section_path('her2_H1'))!r}))"
-
-    def first_call():
-        with tempfile.TemporaryDirectory() as empty:
-            return timed(lambda: python(first, args, NUMBA_CACHE_DIR=empty))
-
-    python(imports := "import scanpy, squidpy", args)  # the first import fills caches of its own
-    cold, peer = np.median([(first_call(), timed(lambda: python(imports, args))) for _ in range(7)], axis=0)
-    rows = [("The first call after installing, on H1", cold, f"`{imports}`", peer)]
-    adata = ad.read_h5ad(cells(10**6))
-    hkc.tl.hkc(adata[:60_000].copy())
-    main = timed(lambda: hkc.tl.hkc(adata))
-    for name, call in {
-        "`tl.cut`": lambda: hkc.tl.cut(adata, 12),
-        "`rank_splits`": lambda: hkc.tl.rank_splits(adata),
-    }.items():
-        rows.append((f"{name} on 10⁶ cells", timed(call), "the main call", main))
-    table = pd.DataFrame(rows, columns=["Work", "Seconds", "Against", "Its seconds"]).set_index("Work")
-    harness.publish("speed_calls", table.assign(Share=table["Seconds"] / table["Its seconds"]), digits=3)
 
 
 def parts(args):
@@ -237,15 +186,15 @@ def files(args):
 
 
 def main():
-    tables = {function.__name__: function for function in (scaling, regions, sections, visium_hd, calls, parts, files)}
-    parser = argparse.ArgumentParser(description=__doc__)
+    tables = {function.__name__: function for function in (scaling, sections, visium_hd, parts, files)}
+    parser = harness.parser(__doc__)
     parser.add_argument("--only", nargs="+", choices=tables, default=list(tables))
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--timeout", type=int, default=300, help="seconds; a peer that would need more is not run")
-    parser.add_argument("--sections", nargs="+", default=SECTIONS, help="names of files in the data's `sections`")
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--sections", nargs="+", default=SECTIONS, help="names of files in the folders")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS)[:2])
     args = parser.parse_args()
-    sc.settings.verbosity = 0
+    FOLDER.mkdir(parents=True, exist_ok=True)
     for name in args.only:
         tables[name](args)
 

@@ -1,22 +1,21 @@
-"""Batch correction against Harmony, the level and power of the comparison, and the cost of many libraries."""
+"""Patients in one tree, batch correction against Harmony, and the level and power of the comparison."""
 
-import sys
 from dataclasses import replace
+from pathlib import Path
 from unittest.mock import patch
 
 import anndata as ad
 import harness
 import numpy as np
 import pandas as pd
-import speed
 from scipy import stats
 from scipy.spatial import KDTree
-from sklearn.metrics import adjusted_mutual_info_score, adjusted_rand_score
+from sklearn.metrics import adjusted_mutual_info_score, adjusted_rand_score, balanced_accuracy_score
 
 import hkc
+from hkc._pipeline.attributes import describe
 from hkc.core.clustering.dendrogram import Dendrogram
 from hkc.core.comparison import Design, compare_splits
-from hkc.core.expression.attributes import make_attributes
 
 
 def thinned_by_gene(adata, low, rng):
@@ -32,8 +31,8 @@ def tiles(adata, across):
     return ((xy - xy.min(axis=0)) / np.ptp(xy, axis=0) * across * 0.9999).astype(int) @ [across, 1]
 
 
-def studies(rng):
-    first, second = (ad.read_h5ad(harness.section_path(f"dlpfc_15167{i}")) for i in (3, 4))
+def studies(folders, rng):
+    first, second = (ad.read_h5ad(harness.section_path(f"dlpfc_15167{i}", folders)) for i in (3, 4))
     second, made = thinned_by_gene(second, 0.2, rng), hkc.datasets.simulate(12_000, effect=0.9)
     half = thinned_by_gene(made[6000:], 0.2, rng)
     for name, parts in {
@@ -56,27 +55,55 @@ def with_harmony(adata, k):
     """Harmony on the same attributes. It is under the GPL, so only this benchmark imports it."""
     from harmonypy import run_harmony
 
-    def describe(given, layout, recipe, seed):
-        found = make_attributes(given.source, layout, recipe, seed)
+    def harmonised(given, layout, recipe, seed):
+        found = describe(given, layout, replace(recipe, correct_sections=False), seed)
         values = run_harmony(
             found.points.values.astype(float), adata.obs[["batch"]].astype(str), ["batch"], verbose=False
         ).Z_corr
         return replace(found, points=replace(found.points, values=np.asarray(values, "f4", order="C")))
 
-    with patch("hkc._pipeline.main.describe", describe):
+    with patch("hkc._pipeline.main.describe", harmonised):
         hkc.tl.hkc(adata, k, library_key="batch")
 
 
-def correction():
-    methods = {
-        "H-KC": lambda adata, k: hkc.tl.hkc(adata, k, library_key="batch"),
-        "Harmony": with_harmony,
-        "None": lambda adata, k: hkc.tl.hkc(adata, k, library_key="batch", correct_sections=False),
-    }
+METHODS = {
+    "H-KC": lambda adata, k: hkc.tl.hkc(adata, k, library_key="batch"),
+    "Harmony, then our tree": with_harmony,
+    "No correction": lambda adata, k: hkc.tl.hkc(adata, k, library_key="batch", correct_sections=False),
+}
+
+
+def cohort(args):
+    """The eight HER2 patients. A region counts as cancer if it holds more of it than the study does."""
+    parts = {name: ad.read_h5ad(harness.section_path(f"her2_{name}", args.folders)) for name in harness.HER2}
+    study = ad.concat(parts, label="batch", index_unique="-")
+    study.write_h5ad(path := harness.WORK / "cohort.h5ad")
+    mask, rows = harness.scored(study)[0], {}
+    cancer = study.obs["region"][mask].str.contains("cancer")
+    for k in (4, 8):
+        found = {}
+        for name, run in METHODS.items():
+            run(study, k)
+            found[name] = study.obs["hkc"].to_numpy()
+        for run in harness.run("spatialleiden_samples", path, harness.WORK / "cohort" / str(k), k=k, reuse=True):
+            found["SpatialLeiden"] = run["labels"]
+        for name, labels in found.items():
+            called = cancer.groupby(np.asarray(labels)[mask]).transform("mean") > cancer.mean()
+            rows.setdefault(name, {}).update(
+                {
+                    f"{k} regions: ARI": harness.accuracy(study, labels),
+                    f"{k}: cancer": balanced_accuracy_score(cancer, called),
+                    f"{k}: patient": adjusted_mutual_info_score(study.obs["batch"], labels),
+                }
+            )
+    harness.publish("cohort", pd.DataFrame(rows).T.rename_axis("Method"))
+
+
+def correction(args):
     rows = {}
-    for name, adata in studies(np.random.default_rng(0)):
+    for name, adata in studies(args.folders, np.random.default_rng(0)):
         (mask, k), rows[name] = harness.scored(adata), {}
-        for method, run in methods.items():
+        for method, run in METHODS.items():
             run(adata, k)
             obs = adata.obs[mask]
             within = [
@@ -89,7 +116,7 @@ def correction():
     harness.publish("batches", pd.DataFrame(rows).T.rename_axis("Study"))
 
 
-def comparison(n_studies=1000):
+def comparison(args, n_studies=500):
     """Eight regions in a balanced tree. With an effect, the first has 2.5 times its size in the second group."""
     pairs = [((i,), (i + 1,)) for i in range(0, 8, 2)]
     tree = Dendrogram(
@@ -102,15 +129,18 @@ def comparison(n_studies=1000):
         "6 against 6, varying widely": ((6, 6), (1.5, 1.5), 0),
         "6 against 6, each region lacking in a quarter": ((6, 6), (0.4, 0.4), 0.25),
         "10 against 5, which vary twice as much": ((10, 5), (0.3, 0.6), 0),
+        "3 against 3, each nearly all one region": ((3, 3), (8, 8), 0),
+        "6 against 6, each nearly all one region": ((6, 6), (8, 8), 0),
     }.items():
         groups, found = np.repeat([0, 1], sizes), {1: [], 2.5: []}
-        design = Design(pd.Categorical(groups), np.empty((len(groups), 0)))
+        design = Design(pd.Categorical(groups), np.empty((len(groups), 0)), np.zeros(len(groups), int))
         for effect in [1] * n_studies + [2.5] * (n_studies // 4):
             weights = rng.lognormal(0, np.take(spreads, groups)[:, None], (len(groups), 8)) * (
                 rng.random((len(groups), 8)) >= lacking
             )
             weights[groups == 1, 0] *= effect
-            counts = rng.poisson(weights * rng.lognormal(6, 1, (len(groups), 1)))
+            weights /= weights.sum(axis=1, keepdims=True) + 1e-30
+            counts = rng.poisson(weights * rng.lognormal(8, 1, (len(groups), 1)))
             shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
             flat = (
                 stats.false_discovery_control(
@@ -127,20 +157,35 @@ def comparison(n_studies=1000):
     harness.publish("comparison", pd.DataFrame(rows, columns).T.rename_axis("Samples"), digits=3)
 
 
-def libraries():
-    """One simulated biology, as one section and as 200 that each hold all of it."""
-    adata, seconds = ad.read_h5ad(speed.cells(10**6)), {}
-    adata.obs["library"] = pd.Categorical(np.arange(adata.n_obs) // 5000)
-    hkc.tl.hkc(adata[:20_000].copy(), library_key="library")
-    for name, key in {"One section of 10⁶": None, "200 libraries of 5,000": "library"}.items():
-        seconds[name] = (
-            speed.timed(lambda key=key: hkc.tl.hkc(adata, library_key=key)),
-            adjusted_rand_score(adata.obs["region"], adata.obs["hkc"]),
-        )
-    table = pd.DataFrame(seconds, ["Seconds", "ARI"]).T.rename_axis("Study")
-    harness.publish("speed_libraries", table.assign(Ratio=table["Seconds"] / table["Seconds"].iloc[0]))
+def real_comparison(args, n_deals=100):
+    """The study's own conditions, and the same dealt at random among its patients."""
+    if args.study is None:
+        return
+    study, rng, least = ad.read_h5ad(args.study), np.random.default_rng(0), []
+    hkc.tl.hkc(study, library_key="sample", batch_key="patient")
+    conditions = study.obs.groupby("patient", observed=False)["condition"].first().to_numpy()
+    for dealt in [conditions, *(rng.permutation(conditions) for _ in range(n_deals))]:
+        study.obs["group"] = pd.Categorical(dealt)[study.obs["patient"].cat.codes]
+        hkc.tl.compare(study, "group", sample_key="patient")
+        least.append(hkc.get.comparison(study)["pvals_adj"].min())
+    row = {
+        "Regions": str(study.obs["hkc"].nunique()),
+        "Least adjusted p": least[0],
+        "Random deals with a finding": f"{(np.array(least[1:]) < 0.05).sum()} of {n_deals}",
+    }
+    harness.publish("real_comparison", pd.DataFrame([row], pd.Index([args.study.stem], name="Study")), digits=3)
+
+
+def main():
+    parts = {part.__name__: part for part in (cohort, correction, comparison, real_comparison)}
+    parser = harness.parser(__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--study", type=Path, help="an h5ad with `sample`, `patient` and `condition` in `.obs`")
+    args = parser.parse_args()
+    harness.WORK.mkdir(parents=True, exist_ok=True)
+    for name in args.only:
+        parts[name](args)
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ("correction", "comparison", "libraries"):
-        {"correction": correction, "comparison": comparison, "libraries": libraries}[name]()
+    main()

@@ -5,6 +5,7 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
 import pytest
+import scanpy as sc
 import tenx
 
 import hkc
@@ -81,3 +82,11 @@ def test_simulation_is_seeded_and_has_the_sizes_asked_for():
     assert (a.X != b.X).nnz == 0 < (a.X != c.X).nnz
     assert a.X.sum() / 2000 == pytest.approx(150, rel=0.05)
     assert (a.obs["region"] == "tumour.rare").mean() == pytest.approx(0.02, abs=0.01)
+
+
+def test_slideseq_offers_squidpys_puck(tissue, tmp_path, monkeypatch):
+    with pytest.raises(FileNotFoundError, match="source='squidpy'"):
+        hkc.datasets.slideseq()
+    tissue.write_h5ad(tmp_path / "slideseqv2.h5ad")
+    monkeypatch.setattr(pytest.importorskip("squidpy", exc_type=ImportError).datasets, "slideseqv2", sc.read_h5ad)
+    assert hkc.datasets.slideseq(folder=tmp_path, source="squidpy").shape == tissue.shape

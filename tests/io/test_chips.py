@@ -102,11 +102,12 @@ def test_a_stray_table_a_missing_image_and_an_archive_do_no_harm(tissue, tmp_pat
 
 def test_a_thousands_separator_never_moves_a_spot(tissue, tmp_path):
     write_visium(tissue, tmp_path)
-    expected, table = hkc.io.read(tmp_path).obsm["spatial"], positions(tissue)
+    table = positions(tissue)
     table.assign(**{c: table[c].map("{:,}".format) for c in table.columns[-2:]}).to_csv(
         tmp_path / "spatial" / "tissue_positions.csv"
     )
-    np.testing.assert_array_equal(hkc.io.read(tmp_path).obsm["spatial"], expected)
+    with pytest.raises(ValueError, match=r"tissue_positions\.csv.*thousands"):
+        hkc.io.read(tmp_path)
 
 
 def test_xeniums_proteins_are_scaled_back_and_work_as_a_modality(tissue, tmp_path):

@@ -4,7 +4,7 @@ import anndata as ad
 import numpy as np
 import pytest
 import tifffile
-from helpers import ari, refused, regions
+from helpers import names, refused, regions, strokes
 
 import hkc
 
@@ -29,7 +29,7 @@ def features(adata, *args, **options):
 def test_the_stain_alone_gives_its_regions_whatever_lies_around_the_tissue(stained):
     adata, image = stained
     on_glass, blacked = features(adata, image), np.zeros_like(image)
-    assert ari(regions(adata, 2, modalities="X_image"), adata.obs["left"]) > 0.8
+    assert np.mean((found := regions(adata, 2, modalities="X_image")).eq(found.iloc[0]) == adata.obs["left"]) >= 0.9
     blacked[100:500, 100:500] = image[100:500, 100:500]
     np.testing.assert_allclose(features(adata, blacked), on_glass, atol=0.05 * np.abs(on_glass).max())
 
@@ -69,14 +69,13 @@ def test_a_coarse_image_gets_a_warning_and_a_misplaced_one_is_refused(stained):
         hkc.pp.image_features(adata, image[::10, ::10], scale=0.1)
 
 
-def test_the_stain_of_a_her2_section_helps(data):
-    adata = ad.read_h5ad(data / "images" / "he_her2_A1.h5ad")
+def test_the_stain_of_a_her2_section_helps_strokes(data):
+    adata, right = ad.read_h5ad(data / "images" / "he_her2_A1.h5ad"), []
+    adata.obs["region"] = adata.obs["region"].cat.remove_categories("undetermined")
     hkc.pp.image_features(adata)
-    known = adata.obs["region"] != "undetermined"
-    alone, both = (
-        np.mean(
-            [ari(regions(adata, 5, modalities=m, random_state=s)[known], adata.obs["region"][known]) for s in range(4)]
-        )
-        for m in (None, ["X_image"])
-    )
-    assert both > alone
+    for modalities in (None, ["X_image"]):
+        run = hkc.tl.hkc(adata, modalities=modalities, copy=True)
+        hkc.tl.mark(run, strokes(run, 6))
+        hkc.tl.spread(run)
+        right.append((names(run) == run.obs["region"].astype(str)).mean())
+    assert right[1] > right[0]

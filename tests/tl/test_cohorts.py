@@ -40,11 +40,11 @@ def test_names_carry_to_a_new_patient(cohort):
 
 def test_only_tissue_that_the_reference_lacks_is_unmatched():
     reference, query = two_sections(shift=0.5)
-    lacking = "tumour.in_situ"
-    regions(reference := reference[reference.obs["region"] != lacking].copy(), 5)
+    lacking = "tumour"
+    regions(reference := reference[~reference.obs["region"].str.startswith(lacking)].copy(), 3)
     hkc.tl.transfer(query, reference)
-    unmatched = query.obs.groupby(query.obs["region"] == lacking)["hkc_unmatched"].mean()
-    assert unmatched[True] > 0.6
+    unmatched = query.obs.groupby(query.obs["region"].str.startswith(lacking))["hkc_unmatched"].mean()
+    assert unmatched[True] > 0.8
     assert unmatched[False] < 0.05
 
 
@@ -77,7 +77,7 @@ def test_images_of_one_tissue_are_noticed_under_any_name_and_keep_their_make_up(
 @pytest.mark.parametrize("spacing", [0.1, 1000])
 def test_planes_of_a_stack_share_their_regions_at_any_spacing(spacing):
     stack = ad.concat(two_sections(shift=1.5 * (spacing > 1)), label="plane", index_unique="-")
-    plane = stack.obs.pop("plane").cat.codes
+    plane = stack.obs.pop("plane").cat.codes.astype(int)
     stack.obsm["spatial"] = np.c_[stack.obsm["spatial"], spacing * plane]
     assert ari(regions(stack), plane) < 0.03
     assert accuracy(stack) > 0.75

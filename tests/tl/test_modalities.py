@@ -47,7 +47,7 @@ def test_noise_changes_nothing(scale, width, tissue, clustered):
 def test_the_user_can_overrule_a_share(both):
     upper = both.obs["region"].astype(int) % 2
     assert ari(regions(both, 2, modalities={"protein": 1}), upper) > 0.85
-    assert ari(regions(both, 2, modalities={"protein": 0}), upper) < 0.2
+    assert ari(regions(both.copy(), 2, modalities={"protein": 0}), regions(both, 2)) == 1
 
 
 def test_spots_that_lack_one_are_judged_by_the_others(both):
@@ -101,7 +101,7 @@ def test_a_batchs_brighter_antibodies_make_no_region(both):
     assert accuracy(study) > 0.75
 
 
-@pytest.mark.parametrize(("modalities", "match"), [(["nope"], "nope"), (["cube"], "cube"), ({"protein": 2}, "share")])
+@pytest.mark.parametrize(("modalities", "match"), [(["nope"], "nope"), (["cube"], "cube"), ({"protein": 2}, "0 to 1")])
 def test_a_bad_one_is_refused(modalities, match, both):
     both.obsm["cube"] = np.zeros((2000, 2, 2))
     with refused(both, match):

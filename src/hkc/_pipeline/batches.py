@@ -65,7 +65,7 @@ def warn_if_regions_are_batches(regions: Array, batches: Array) -> None:
     if n > 1 and (private := counts[:, own].sum() / len(regions)) > 0.5:
         warnings.warn(
             f"The regions are mostly the batches: {private:.0%} of the spots lie in regions that one batch has to "
-            "itself (see `hkc.get.sharing`). If the batches hold the same kinds of tissue, pass "
-            "`correct_sections='always'`, or take a coarser level with `hkc.tl.cut`.",
+            "itself (see `hkc.get.sharing`). That is right if they are different tissues. If they hold the same "
+            "kinds, pass `correct_sections='always'`, or take a coarser level with `hkc.tl.cut`.",
             stacklevel=2,
         )

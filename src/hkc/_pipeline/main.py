@@ -38,7 +38,7 @@ def find_regions(given: Input, recipe: Recipe, options: Options) -> Result:
     layout = lay_out(given, recipe.preset, options)
     attributes = _checked(given, layout, recipe, options)
     model = fit_model(attributes.points, options)
-    if layout.batches.any() and recipe.correct_sections:
+    if layout.batches.any():
         warn_if_regions_are_batches(model.labels, layout.batches)
     return _result(given, attributes, model)
 

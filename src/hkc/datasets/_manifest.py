@@ -47,7 +47,8 @@ class Manifest:
         url = self.content["urls"].get(template, "").format(section=section)
         if not url:
             raise FileNotFoundError(
-                f"{name} needs a sign-in. Download it from {self.content['source']}, and pass its `folder`."
+                f"{name} needs a sign-in. Download it from {self.content['source']}, and pass its `folder`. "
+                + self.content.get("instead", "")
             )
         if mirror := os.environ.get("HKC_MIRROR"):
             url = f"{mirror.rstrip('/')}/{self.name}/{name}"

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
 
 import pandas as pd
 import scanpy as sc
@@ -12,8 +13,6 @@ from hkc.datasets._manifest import Manifest
 from hkc.io import read_her2st, read_slideseq
 
 if TYPE_CHECKING:
-    from pathlib import Path
-
     from anndata import AnnData
 
 
@@ -62,16 +61,22 @@ def dlpfc(section: str | int = "151673", *, folder: str | Path | None = None) ->
     return adata
 
 
-def slideseq(*, folder: str | Path | None = None) -> AnnData:
-    """The Slide-seq V2 mouse hippocampus, Puck_200115_08 (Stickels et al. 2021).
-
-    The Single Cell Portal asks for a sign-in, so download its two files yourself.
+def slideseq(*, folder: str | Path | None = None, source: Literal["portal", "squidpy"] = "portal") -> AnnData:
+    """A Slide-seq V2 puck of the mouse hippocampus (Stickels et al. 2021).
 
     Parameters
     ----------
     folder
-        Where they are; by default ``$HKC_DATA/slideseq``.
+        Where the portal's two files are; by default ``$HKC_DATA/slideseq``. For Squidpy's puck, where it is kept.
+    source
+        ``"portal"`` is Puck_200115_08, which H-KC's paper uses. The Single Cell Portal asks for a sign-in, so
+        download its files yourself. ``"squidpy"`` downloads Squidpy's processed puck, with no sign-in.
     """
+    check_choice("source", source, ("portal", "squidpy"))
+    if source == "squidpy":
+        from squidpy.datasets import slideseqv2
+
+        return slideseqv2(None if folder is None else str(Path(folder, "slideseqv2.h5ad")))
     manifest = Manifest.load("slideseq")
     expression, locations = manifest.fetch(list(manifest.content["urls"]), "", folder)
     return read_slideseq(expression, locations)
