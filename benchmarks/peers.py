@@ -10,14 +10,14 @@ import random
 import numpy as np
 
 
-def search_resolution(cluster, k, default=1.0):
-    """Bisect on the resolution until `cluster` gives k groups, or the closest seen."""
+def search_resolution(cluster, k, default=1.0, least=0.0):
+    """Bisect on the resolution until `cluster` gives k groups above the share `least`, or the closest seen."""
     low, high, resolution, best = 0.01, 6.0, default, None
     for _ in range(12):
         labels = np.asarray(cluster(resolution))
         if k is None:
             return labels
-        excess = len(np.unique(labels)) - k
+        excess = (np.unique(labels, return_counts=True)[1] > least * len(labels)).sum() - k
         if best is None or abs(excess) < best[0]:
             best = abs(excess), labels
         if excess == 0:
@@ -255,7 +255,10 @@ def graphst(adata, k):
 
 
 def nichepca(adata, k):
-    """The mean over a spot and its 6 neighbours on arrays, else 25; 30 components; Leiden."""
+    """The mean over a spot and its 6 neighbours on arrays, else 25; 30 components; Leiden.
+
+    The cells around an odd one form an island of its graph at any resolution, so tiny groups are not counted.
+    """
     import nichepca as npc
     import scanpy as sc
 
@@ -266,7 +269,7 @@ def nichepca(adata, k):
     knn, n_comps = 7 if on_array(adata) else 25, min(30, adata.n_vars - 1)
     npc.wf.nichepca(adata, knn=knn, n_comps=n_comps, pipeline=("agg", "pca"), backend="sparse")
     sc.pp.neighbors(adata, use_rep="X_npca")
-    return lambda seed: search_resolution(lambda r: _leiden(adata, r, seed), k, 0.3)
+    return lambda seed: search_resolution(lambda r: _leiden(adata, r, seed), k, 0.3, least=0.1 / (k or 10))
 
 
 def harmonics(adata, k):

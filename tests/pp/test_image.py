@@ -1,10 +1,12 @@
 """The stain as a modality."""
 
+from itertools import product
+
 import anndata as ad
 import numpy as np
 import pytest
 import tifffile
-from helpers import names, refused, regions, strokes
+from helpers import ari, names, refused, regions
 
 import hkc
 
@@ -69,13 +71,13 @@ def test_a_coarse_image_gets_a_warning_and_a_misplaced_one_is_refused(stained):
         hkc.pp.image_features(adata, image[::10, ::10], scale=0.1)
 
 
-def test_the_stain_of_a_her2_section_helps_strokes(data):
-    adata, right = ad.read_h5ad(data / "images" / "he_her2_A1.h5ad"), []
-    adata.obs["region"] = adata.obs["region"].cat.remove_categories("undetermined")
+def test_the_stain_of_a_her2_section_helps_marks(data):
+    adata, scores = ad.read_h5ad(data / "images" / "he_her2_A1.h5ad"), []
+    truth = adata.obs["region"].cat.remove_categories("undetermined").dropna()
     hkc.pp.image_features(adata)
-    for modalities in (None, ["X_image"]):
+    for modalities, seed in product((None, ["X_image"]), range(8)):
         run = hkc.tl.hkc(adata, modalities=modalities, copy=True)
-        hkc.tl.mark(run, strokes(run, 6))
+        hkc.tl.mark(run, truth.sample(frac=1, random_state=seed).groupby(truth, observed=True).head(4))
         hkc.tl.spread(run)
-        right.append((names(run) == run.obs["region"].astype(str)).mean())
-    assert right[1] > right[0]
+        scores.append(ari(names(run)[truth.index], truth))
+    assert np.mean(scores[8:]) > np.mean(scores[:8])

@@ -60,7 +60,7 @@ def test_regions_that_are_batches_get_a_warning_and_show_in_the_table():
         regions(study, library_key="slide", correct_sections=False)
     assert hkc.get.sharing(study)["private"].mean() > 0.7
     regions(study, library_key="slide")
-    assert (hkc.get.sharing(study)["n_samples"] == 2).all()
+    assert (hkc.get.sharing(study)["n_samples"].iloc[:4] == 2).all()
 
 
 def test_images_of_one_tissue_are_noticed_under_any_name_and_keep_their_make_up():

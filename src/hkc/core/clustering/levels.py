@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 #: Finer partitions cut up regions in ways that no two of them share.
 MAX_CELLS = 9
 #: What a level pays for the root of its number of regions, in units of the adjusted Rand index.
-PRICE = 0.04
+PRICE = 0.05
 #: Less agreement than this only shows that a level is finer than any partition.
 LEAST_AGREEMENT = 0.25
 
