@@ -12,12 +12,10 @@ os.environ.pop("MPLBACKEND", None)
 shutil.copytree(HERE.parent / "tutorials", HERE / "tutorials", dirs_exist_ok=True)
 
 project, author, release = "hkc", "the scanpy-hkc developers", installed("scanpy-hkc")
-extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-exclude_patterns = ["_build", "results/*.md"]
+extensions = ["myst_nb"]
+exclude_patterns = ["_build"]
 html_theme = "furo"
 myst_heading_anchors = 2
-autodoc_typehints = "none"
-napoleon_use_ivar = True
 
 nb_execution_mode = "force"
 nb_execution_in_temp = True
@@ -25,4 +23,13 @@ nb_execution_raise_on_error = True
 nb_execution_timeout = 600
 if not (DATA / "sections").is_dir():
     print(f"No real sections in {DATA}, so only the quick start is run. Set HKC_DATA to run all notebooks.")
-    nb_execution_excludepatterns = ["her2.ipynb", "slideseq.ipynb", "sections.ipynb", "xenium.ipynb"]
+    nb_execution_excludepatterns = ["her2.ipynb", "slideseq.ipynb", "sections.ipynb", "visium.ipynb", "xenium.ipynb"]
+
+
+def link_the_copies(app, name, source):
+    """On a forge, the tutorials lie beside this folder."""
+    source[0] = source[0].replace("](../tutorials/", "](tutorials/")
+
+
+def setup(app):
+    app.connect("source-read", link_the_copies)
