@@ -116,6 +116,15 @@ def test_regions_that_touch_differ_in_colour_also_without_green(k, least, tissue
         assert np.linalg.norm(lab[a] - lab[b], axis=1).min() > least
 
 
+def test_new_names_get_bright_colours_that_differ_from_each_other_and_the_regions(tissue):
+    regions(tissue, 12)
+    hkc.tl.mark(tissue, {name: tissue.obs_names[100 * i : 100 * i + 5] for i, name in enumerate("abcdef")})
+    lab = to_oklab(colours := list(tissue.uns["hkc_mark_colors"]))
+    assert not set(colours) & set(tissue.uns["hkc_colors"])
+    assert pdist(lab).min() > 0.1
+    assert np.median(lab[:, 0]) > 0.55
+
+
 def test_the_map_over_a_stain_has_the_colours_of_the_palette(clustered):
     scales = {"tissue_hires_scalef": 0.1, "spot_diameter_fullres": 8}
     stain = np.full((35, 35, 3), (0.6, 0.2, 0.6))

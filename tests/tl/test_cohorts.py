@@ -38,6 +38,17 @@ def test_names_carry_to_a_new_patient(cohort):
     assert balanced_accuracy_score(query.obs["cancer"][known].astype(bool), names(query)[known] == "cancer") > 0.78
 
 
+def test_the_commonest_name_of_a_cohort_does_not_swamp_a_new_patient(cohort):
+    reference, query = (cohort[(cohort.obs["patient"] == "H") == new].copy() for new in (False, True))
+    regions(reference, None, library_key="patient")
+    known = reference.obs["region"].astype(str).replace(".*cancer.*", "cancer", regex=True)
+    hkc.tl.mark(reference, known[known != "undetermined"].sample(frac=0.1, random_state=0))
+    hkc.tl.spread(reference)
+    hkc.tl.transfer(query, reference)
+    assert (names(query) == "cancer").mean() < 0.5  # the pathologist found 0.35
+    assert (names(query)[query.obs["region"] == "adipose tissue"] == "adipose tissue").mean() > 0.5
+
+
 def test_only_tissue_that_the_reference_lacks_is_unmatched():
     reference, query = two_sections(shift=0.5)
     lacking = "tumour"

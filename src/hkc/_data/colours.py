@@ -80,6 +80,11 @@ class _Swatches(NamedTuple):
             room = np.minimum(room, np.linalg.norm(self.seen - other.seen[:, i, None], axis=2).min(axis=0) / NEIGHBOURS)
         return room
 
+    def room_among(self, colours: Sequence[str]) -> Array:
+        """How far each is from the nearest of `colours` and white, for every reader."""
+        others = _Swatches.of([*colours, "#ffffff"])
+        return np.min([self.room(others, i, touching=True) for i in range(len(others.rgb))], axis=0)
+
 
 @cache
 def _pool() -> _Swatches:
@@ -137,12 +142,24 @@ def shades(parent: str, taken: Sequence[str], n: int) -> list[str]:
 
 def distinct_colours(taken: Sequence[str], n: int) -> list[str]:
     """`n` colours, each the furthest from those taken and those before it, also for colour-blind readers."""
-    pool, others = _pool(), _Swatches.of([*taken, "#ffffff"])
-    room, chosen = np.min([pool.room(others, i, touching=True) for i in range(len(others.rgb))], axis=0), []
+    pool, chosen = _pool(), []
+    room = pool.room_among(taken)
     for _ in range(n):
         chosen.append(to_hex(pool.rgb[best := int(room.argmax())]))
         room = np.minimum(room, pool.room(pool, best, touching=True))
     return chosen
+
+
+#: For new names: Okabe and Ito's colours, and a violet.
+BRIGHT = ("#d55e00", "#0072b2", "#f0e442", "#009e73", "#cc79a7", "#56b4e9", "#e69f00", "#6a3d9a")
+
+
+def name_colour(names: Sequence[str], leaves: Sequence[str]) -> str:
+    """A bright colour for one more name. It differs from the other names' first, since they will replace the leaves."""
+    if not (free := [colour for colour in BRIGHT if colour not in (*names, *leaves)]):
+        return distinct_colours([*names, *leaves], 1)[0]
+    options = _Swatches.of(free)
+    return free[int((options.room_among(names).clip(max=1) + 0.2 * options.room_among(leaves).clip(max=1)).argmax())]
 
 
 FADED = "#e3e3e3"

@@ -11,7 +11,7 @@ from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 
 from hkc._data.annotation import Annotation, cross_table
-from hkc._data.colours import distinct_colours
+from hkc._data.colours import name_colour
 from hkc._data.result import Result
 from hkc.core.clustering.dendrogram import Dendrogram, Renumbered, linkage_splits
 
@@ -26,8 +26,8 @@ def with_name_colours(result: Result) -> Result:
         return result
     taken, sizes = {t: c for t, c in zip(titles, colours, strict=True) if t not in new}, np.bincount(codes + 1)[1:]
     for name in sorted(new, key=lambda name: -sizes[titles.index(name)]):
-        own = colours[titles.index(name)]
-        taken[name] = distinct_colours(list(taken.values()), 1)[0] if own in taken.values() else own
+        own, named = colours[titles.index(name)], [colour for title, colour in taken.items() if title in said.names]
+        taken[name] = name_colour(named, list(taken.values())) if own in taken.values() else own
     return replace(result, annotation=replace(said, colours={**said.colours, **{name: taken[name] for name in new}}))
 
 

@@ -62,10 +62,15 @@ class Discriminants:
         shares: Matrix,
         scaler: Scaler,
         seen: Sequence[int] | None = None,
+        *,
+        even: bool = False,
     ) -> Discriminants:
-        """`shares` has one row a spot and one column a region. The regions have one covariance."""
+        """`shares` has one row a spot and one column a region.
+
+        The regions have one covariance, and are as likely as they are large unless `even`.
+        """
         sizes = np.asarray(shares.sum(axis=0), np.float64).ravel()
-        priors = np.where(sizes > 1e-3, np.log(np.maximum(sizes, 1e-3)), -1e30)
+        priors = np.where(sizes > 1e-3, 0 if even else np.log(np.maximum(sizes, 1e-3)), -1e30)
 
         def discriminant(seen: tuple[int, slice]) -> _Discriminant:
             points = np.ascontiguousarray(levels[seen[0]][:, seen[1]])

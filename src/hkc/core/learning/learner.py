@@ -76,9 +76,11 @@ class Learner:
 
         # Each name's region is fitted to its own tissue, which moves a border off the midline between two strokes.
         shares, prior = softmax(FIRST * belief, axis=1), softmax(LATER * belief, axis=1)
+        # That a name is common in some sections says little of the next, and would swamp the rare ones there.
+        even = bool(np.ptp(anchors.sections))
         for _ in range(ROUNDS):
             shares[marked] = said[marked]
-            regions = Discriminants.fit(anchors.patches.levels, shares, self.scaler)
+            regions = Discriminants.fit(anchors.patches.levels, shares, self.scaler, even=even)
             shares = _posterior(regions, anchors.patches.levels, graph, prior, self.scaler.n_hops)
         # What the regions get wrong at the marks is put right around them, so a correction sticks.
         wrong = np.where(marked[:, None], said - shares, 0)[regression.marked]
