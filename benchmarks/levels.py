@@ -25,6 +25,8 @@ def measure(adata, seed, **options):
     """One run serves all columns, since the tree does not depend on the number asked for."""
     mask, k = harness.scored(adata)
     truth = pd.factorize(adata.obs["region"][mask])[0]
+    if adata.X is None:  # components have no genes to choose
+        options.pop("gene_selection", None)
     hkc.tl.hkc(adata, random_state=seed, use_rep=harness.attributes(adata), **options)
     hkc.tl.cut(adata, min(max(20, k), adata.obs["hkc_finest"].max() + 1), key_added="deep")
     scores = tree_scores(adata.obs["deep"].cat.codes.to_numpy()[mask], adata.uns["deep"]["linkage"], truth)

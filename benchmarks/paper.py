@@ -12,7 +12,7 @@ import pandas as pd
 from ours import bisect
 from sklearn import datasets
 from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
-from sklearn.preprocessing import minmax_scale
+from sklearn.preprocessing import minmax_scale, quantile_transform
 
 import hkc
 from hkc._data.input import Slots, read_input
@@ -58,7 +58,7 @@ def fit(points, k, graph=None, **options):
 
 def search(points, k, merit, graph=None, grid=(PSI, TAU), **options):
     fits = (fit(points, k, graph, psi=psi, tau=tau, **options) for psi, tau in product(*grid))
-    return max(filter(None, fits), key=merit)
+    return max(filter(None, fits), key=merit, default=None)
 
 
 def purity(model, truth):
@@ -181,24 +181,38 @@ def artificial():
     harness.publish_figure("paper_sweeps", figure, dpi=90)
 
 
+def purities(points, truth):
+    k = len(set(truth))
+
+    def tuned(k):
+        return purity(search(points, k, lambda model: purity(model, truth)), truth)
+
+    def halved(k):
+        tree = bisect(points, k, 0)
+        return dendrogram_purity(tree["linkage"], tree["labels"], truth)
+
+    return {
+        "H-KC, no labels": purity(fit(points, k), truth),
+        "H-KC, tuned against labels": tuned(k),
+        "The same, 10 leaves": tuned(10),
+        "Bisect-Kmeans": halved(k),
+        "Bisect-Kmeans, 10 leaves": halved(10),
+    }
+
+
 def tables(folder):
     sets = {"Wine": datasets.load_wine(return_X_y=True), "WDBC": datasets.load_breast_cancer(return_X_y=True)}
     for name in QUOTED.index.difference(sets):
         if folder and (path := folder / f"{name.lower()}.csv").exists():
             table = pd.read_csv(path, header=None)
             sets[name] = table.iloc[:, :-1].to_numpy(float), table.iloc[:, -1].to_numpy()
-    rows = {}
-    for name, (points, truth) in sets.items():
-        points, k = minmax_scale(points), len(set(truth))
-        halved = bisect(points, k, 0)
-        rows[name] = {
-            "H-KC, tuned against labels": purity(
-                search(points, k, lambda model, truth=truth: purity(model, truth)), truth
-            ),
-            "H-KC, no labels": purity(fit(points, k), truth),
-            "Bisect-Kmeans": dendrogram_purity(halved["linkage"], halved["labels"], truth),
-        }
+    rows = {name: purities(minmax_scale(points), truth) for name, (points, truth) in sets.items()}
     harness.publish("paper_tables", pd.DataFrame(rows).T.reindex(QUOTED.index).join(QUOTED).rename_axis("Data"))
+    if "Spam" in sets:
+        points, truth = sets["Spam"]
+        forms = {"Square roots": np.sqrt(minmax_scale(points)), "Ranks": quantile_transform(points)}
+        rows = {name: purities(points, truth) for name, points in forms.items()}
+        harness.publish("paper_spam", pd.DataFrame(rows).T.rename_axis("Spam as"))
 
 
 def growth():
