@@ -127,6 +127,7 @@ def test_the_tables_of_loupe_browser_and_xenium_explorer(text, form, clustered, 
         ({"a": np.ones(7, bool)}, "one entry for each"),
         ({"a": [1, 2]}, "obs_names\\[rows\\]"),
         ({1: disc(40)}, "strings"),
+        ({"a\0": disc(40)}, "NUL"),
         ("nope", "neither a file nor a column"),
         ("hkc_confidence", "the limit is"),
         (7, "must be a column"),
@@ -139,12 +140,27 @@ def test_marks_that_cannot_be_right_change_nothing(marks, match, clustered):
 
 
 @pytest.mark.parametrize(
-    "text", ['{"type": "FeatureCollection", "features": [{', "[1, 2]", '{"features": 3}', "a,b\n1,2\n", ""]
+    "text",
+    [
+        '{"type": "FeatureCollection", "features": [{',
+        "[1, 2]",
+        '{"features": 3}',
+        "a,b\n1,2\n",
+        "",
+        "X,Y\n",
+        "X,Y\nNaN,1\n9,9\n1,9\n",
+    ],
 )
 def test_a_broken_file_is_named(text, clustered, tmp_path):
     (path := tmp_path / "broken.geojson").write_text(text)
     with refused(clustered, "broken.geojson"):
         hkc.tl.mark(clustered, path)
+
+
+def test_an_accent_is_one_name_however_a_file_spells_it(clustered, tmp_path):
+    (path := tmp_path / "mac.csv").write_text("Barcode,Region\ncell_1,e\u0301pi\ncell_2,\xe9pi\n", encoding="utf-8")
+    hkc.tl.mark(clustered, path)
+    assert clustered.obs["hkc_mark"].value_counts().to_dict() == {"\xe9pi": 2}
 
 
 def test_in_a_study_marks_belong_to_a_library(tmp_path):

@@ -63,6 +63,7 @@ class Annotation:
                 f"That would make {len(known)} names, such as {list(known[-3:])}, and the limit is {MAX_NAMES}. "
                 "Names are for regions: check the column or the file."
             )
+        _check_storable(known)
         return replace(self, names=known)
 
     def _written(self, layer: Array, said: Said) -> Array:
@@ -89,7 +90,7 @@ class Annotation:
     def renamed(self, new: Mapping[str, str]) -> Annotation:
         """With names exchanged in all layers. Two that become one are merged, and "" removes a name."""
         targets = [new.get(name, name) for name in self.names]
-        names = tuple(dict.fromkeys(filter(None, targets)))
+        _check_storable(names := tuple(dict.fromkeys(filter(None, targets))))
         codes = np.array([*(names.index(name) if name else -1 for name in targets), -1], np.int16)
         # Of merged names, the one that stays as it was keeps its colour.
         order = sorted(self.colours, key=lambda name: new.get(name, name) == name)
@@ -111,6 +112,11 @@ class Annotation:
         """For each of `k` groups of spots, the name that all of them have in `layer`, or nothing."""
         table = cross_table(groups, k, layer + 1, len(self.names) + 1)
         return [("", *self.names)[row.argmax()] if np.count_nonzero(row) == 1 else "" for row in table]
+
+
+def _check_storable(names: Iterable[str]) -> None:
+    if bad := [name for name in names if "\0" in name]:
+        raise ValueError(f"The name {bad[0]!r} holds a NUL character, so h5ad could not save it. Remove that.")
 
 
 def cross_table(rows: Array, n_rows: int, columns: Array, n_columns: int) -> Array:

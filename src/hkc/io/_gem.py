@@ -38,7 +38,8 @@ class Counted(NamedTuple):
 def is_gem(path: Path) -> bool:
     """Whether a text file begins as a GEM does, whatever its name."""
     with suppress(OSError, ValueError), open_text(path) as text:
-        return re.search(r"(?im)^\W*gene(ID|Name)\b.*\bx\W+y\W+(MID|UMI)Counts?\b", text.read(2000)) is not None
+        fields = "gene(ID|Name)", "x", "y", "(MID|UMI)Counts?"
+        return re.search("(?im)^" + "".join(rf"(?=.*\b{field}\b)" for field in fields), text.read(2000)) is not None
     return False
 
 

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import csv
+import math
 import re
+import unicodedata
 import warnings
 from collections.abc import Mapping
 from itertools import groupby
@@ -50,7 +52,12 @@ def shape_of(properties: Mapping[str, Any], geometry: Any) -> Shape | None:
         return None
     library = fields.get("library_id")
     colours = as_hex([[part / 255 for part in colour]] if _is_rgb(colour) else [colour]) if colour is not None else []
-    return Shape(name, geometry, None if pd.isna(library) else str(library), colours[0] if colours else None)
+    return Shape(_composed(name), geometry, None if pd.isna(library) else str(library), colours[0] if colours else None)
+
+
+def _composed(name: str) -> str:
+    """A Mac may write é as two characters, which would make it another name than the one typed."""
+    return unicodedata.normalize("NFC", name)
 
 
 def _is_rgb(colour: Any) -> bool:
@@ -116,6 +123,8 @@ def _rows(path: Path, lines: list[str], separator: str, header: list[str]) -> li
     except csv.Error as error:
         raise ValueError(f"{path} is damaged ({error}). Export it again.") from None
     rows = [row for row in rows if any(row) and not row[0].startswith("#")]
+    if not rows:
+        raise ValueError(f"{path} has no rows under its header. Select something, and export it again.")
     if wide := [row for row in rows if any(row[len(header) :])]:
         raise ValueError(f"The row {wide[0]} of {path} is wider than its header. Put a name with a comma in quotes.")
     return [row + [""] * (len(header) - len(row)) for row in rows]
@@ -137,7 +146,7 @@ def _from_rows(path: Path, header: list[str], rows: list[list[str]], title: str 
             f"{path} has several columns that could hold the names: {[header[i] for i in others]}. Keep one."
         )
     names = [title or path.stem if title or not others else _typed(row[others[0]]) for row in rows]
-    return pd.Series(names, [_typed(row[ids]) for row in rows], object).replace({"": None})
+    return pd.Series(list(map(_composed, names)), [_typed(row[ids]) for row in rows], object).replace({"": None})
 
 
 def _typed(text: str) -> str:
@@ -145,12 +154,18 @@ def _typed(text: str) -> str:
     return text[1:] if re.match(r"'\s*[=+@-]", text) else text
 
 
+def _number(text: str) -> float:
+    if not math.isfinite(number := float(text.replace(",", "."))):
+        raise ValueError(repr(text))
+    return number
+
+
 def _outlines(path: Path, rows: list[dict[str, str]], title: str) -> list[Shape]:
     shapes = []
     for selection, group in groupby(rows, lambda row: row.get("selection", title)):
         corners = list(group)
         try:
-            points = [[float(row[axis].replace(",", ".")) for axis in "xy"] for row in corners]
+            points = [[_number(row[axis]) for axis in "xy"] for row in corners]
         except ValueError as error:
             raise ValueError(f"{path} has a corner of {selection!r} that is no number ({error}). Fix it.") from None
         kind = shapely.Polygon if len(points) > 2 else shapely.LineString if len(points) > 1 else shapely.MultiPoint
