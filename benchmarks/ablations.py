@@ -49,6 +49,7 @@ def main():
             with context:
                 runs = [levels.measure(adata, seed, **options) for adata in sections for seed in range(args.seeds)]
             means = pd.DataFrame(runs)[["Cut", "Found", "Nodes"]].groupby(studies).mean().mean()
+            print(folder, name, means.round(3).to_dict(), flush=True)
             table.setdefault(name, {}).update(means.add_prefix(f"`{folder}`: "))
     harness.publish("ablations", pd.DataFrame(table).T.rename_axis("Variant"), digits=3)
 

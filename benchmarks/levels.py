@@ -28,7 +28,8 @@ def measure(adata, seed, **options):
     if adata.X is None:  # components have no genes to choose
         options.pop("gene_selection", None)
     hkc.tl.hkc(adata, random_state=seed, use_rep=harness.attributes(adata), **options)
-    hkc.tl.cut(adata, min(max(20, k), adata.obs["hkc_finest"].max() + 1), key_added="deep")
+    most = adata.obs["hkc_finest"].max() + 1 if "hkc_finest" in adata.obs else adata.obs["hkc"].nunique()
+    hkc.tl.cut(adata, min(max(20, k), most), key_added="deep")
     scores = tree_scores(adata.obs["deep"].cat.codes.to_numpy()[mask], adata.uns["deep"]["linkage"], truth)
     obs = adata.obs[mask]
     right = truth == pd.crosstab(obs["hkc"], truth).idxmax(axis=1)[obs["hkc"]].to_numpy()

@@ -73,6 +73,17 @@ def test_cell_types_stand_alone_without_x_also_in_sorted_rows(kind, tmp_path):
     assert hkc.pl.hkc_report(adata, tmp_path / "report.html").exists()
 
 
+def test_the_spleens_cell_types_give_its_regions(section):
+    spleen = section("types_codex_spleen_1")
+    types = ad.AnnData(obs=spleen.obs, obsm={"spatial": spleen.obsm["spatial"]})
+    scores = []
+    for seed in range(3):
+        regions(types, 4, modalities="cell_type", random_state=seed)
+        known = types.obs.dropna(subset=["region", "hkc"])
+        scores.append(ari(known["region"], known["hkc"]))
+    assert np.mean(scores) > 0.48
+
+
 def test_later_calls_use_them(both):
     regions(both, 4, modalities=["protein"])
     query = with_protein(hkc.datasets.simulate(2000, 40), seed=5)

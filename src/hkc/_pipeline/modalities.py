@@ -48,4 +48,5 @@ def _block(modality: Modality, layout: Layout, recipe: Recipe, rng: np.random.Ge
     axes = spatial_axes(sample.values, sample.graph)
     values = np.full((n, axes.shape[1]), np.nan, np.float32)
     values[present] = points.values @ axes
-    return Block(values, signal(sample.values @ axes, sample.graph) if axes.size else np.zeros(0), modality.share)
+    signals = signal(sample.values @ axes, sample.graph) if axes.size else np.zeros(0)
+    return Block(values, signals, modality.share, modality.categorical)

@@ -10,11 +10,12 @@ import numpy as np
 from hkc.core.compute.arrays import is_lazy, scatter
 from hkc.core.kernels.scaling import bases_of
 from hkc.core.modalities.signal import SAMPLE_SIZE, signal
-from hkc.core.space.autocorrelation import choose_hops, is_spatial, lagged_covariance
+from hkc.core.space.autocorrelation import MAX_AUTO_HOPS, choose_hops, is_spatial, lagged_covariance
 from hkc.core.space.graph import Points
 
 if TYPE_CHECKING:
     from hkc._types import Array
+    from hkc.core.space.graph import Graph
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Block:
     values: Array
     signal: Array
     share: float | None
+    categorical: bool = False
 
 
 class Joint(NamedTuple):
@@ -72,9 +74,18 @@ def join(points: Points, blocks: list[Block], rng: np.random.Generator, *, by_vi
         wide[:width, : basis.shape[1]], wide[width:, basis.shape[1] :] = basis * weights[0], np.diag(lengths)
         wide = wide[:, np.argsort(-np.r_[np.sort(rank)[::-1] * weights[0] ** 2, ranks], kind="stable")]
         axes.append(wide[:, wide.any(axis=0)])
-    # An image is smooth by its making, and would leave the genes too little pooling.
-    hops = choose_hops(views, sample.graph, np.linalg.norm(np.hstack(bases), axis=0) ** 4) if shares[0] else None
+    hops = None
+    if shares[0]:  # an image is smooth by its making, and would leave the genes too little pooling
+        hops = choose_hops(views, sample.graph, np.linalg.norm(np.hstack(bases), axis=0) ** 4)
+    elif all(block.categorical for block, _ in kept):
+        hops = _hops_for_labels(extra[nodes], sample.graph)
     return Joint(replace(points, values=values, views=None, axes=axes if shares[0] else axes[:1], n_hops=hops), shares)
+
+
+def _hops_for_labels(values: Array, graph: Graph) -> int:
+    """A label is one draw from its neighbourhood's mix, so it takes twice the pooling that a measurement does."""
+    hops = choose_hops([np.nan_to_num(values - np.nanmean(values, axis=0))], graph)
+    return min(2 * hops, MAX_AUTO_HOPS) if hops > 1 else hops
 
 
 def _guess(both: Array, sample: Points, width: int) -> Array:
