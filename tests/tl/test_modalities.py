@@ -73,8 +73,8 @@ def test_cell_types_stand_alone_without_x_also_in_sorted_rows(kind, tmp_path):
     assert hkc.pl.hkc_report(adata, tmp_path / "report.html").exists()
 
 
-def test_the_spleens_cell_types_give_its_regions(section):
-    spleen = section("types_codex_spleen_1")
+def test_the_spleens_cell_types_give_its_regions(data):
+    spleen = ad.read_h5ad(data / "more" / "types_codex_spleen_1.h5ad")
     types = ad.AnnData(obs=spleen.obs, obsm={"spatial": spleen.obsm["spatial"]})
     scores = []
     for seed in range(3):
