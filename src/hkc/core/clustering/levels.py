@@ -19,7 +19,7 @@ MAX_CELLS = 9
 #: What a level pays for the root of its number of regions, in units of the adjusted Rand index.
 PRICE = 0.05
 #: Less agreement than this only shows that a level is finer than any partition.
-LEAST_AGREEMENT = 0.25
+LEAST_AGREEMENT = 0.35
 
 
 def coarse_counts(features: PartitionFeatures, cells: Array, labels: Array) -> Array:
