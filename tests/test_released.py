@@ -141,3 +141,16 @@ def test_released_names_are_spread_and_outlast_a_second_run(viewed):
     with pytest.warns(UserWarning, match="earlier names"):
         hkc.tl.hkc(viewed)
     assert {"hkc_name_old", "hkc_view_name_old"} <= set(viewed.obs)
+
+
+def test_marks_and_learnt_names_of_version_0_3_open_whole(tmp_path):
+    stored = ad.read_h5ad(DATA / "marks_format_1.h5ad")
+    hkc.tl.sync(stored)
+    stored = through_disk(stored, tmp_path)
+    for column, sizes in json.loads((DATA / "marks_format_1.json").read_text(encoding="utf-8")).items():
+        assert stored.obs[column].value_counts().to_dict() == sizes
+    assert "#123456" in list(stored.uns["hkc_name_colors"])
+    assert "cell_type" in hkc.get.modalities(stored).index
+    before = stored.obs["hkc_name"].copy()
+    hkc.tl.spread(stored)
+    assert ari(stored.obs["hkc_name"], before) > 0.7
