@@ -79,8 +79,7 @@ def test_the_spleens_cell_types_give_its_regions(data):
     scores = []
     for seed in range(3):
         regions(types, 4, modalities="cell_type", random_state=seed)
-        known = types.obs.dropna(subset=["region", "hkc"])
-        scores.append(ari(known["region"], known["hkc"]))
+        scores.append(accuracy(types))
     assert np.mean(scores) > 0.48
 
 

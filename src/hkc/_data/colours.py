@@ -154,12 +154,12 @@ def distinct_colours(taken: Sequence[str], n: int) -> list[str]:
 BRIGHT = ("#d55e00", "#0072b2", "#f0e442", "#009e73", "#cc79a7", "#56b4e9", "#e69f00", "#6a3d9a")
 
 
-def name_colour(names: Sequence[str], leaves: Sequence[str]) -> str:
-    """A bright colour for one more name. It differs from the other names' first, since they will replace the leaves."""
-    if not (free := [colour for colour in BRIGHT if colour not in (*names, *leaves)]):
-        return distinct_colours([*names, *leaves], 1)[0]
+def name_colour(names: Sequence[str], taken: Sequence[str]) -> str:
+    """A bright colour for one more name. Of those `taken`, the other `names` count most: they replace the leaves."""
+    if not (free := [colour for colour in BRIGHT if colour not in taken]):
+        return distinct_colours(taken, 1)[0]
     options = _Swatches.of(free)
-    return free[int((options.room_among(names).clip(max=1) + 0.2 * options.room_among(leaves).clip(max=1)).argmax())]
+    return free[int((options.room_among(names).clip(max=1) + 0.2 * options.room_among(taken).clip(max=1)).argmax())]
 
 
 FADED = "#e3e3e3"

@@ -38,8 +38,8 @@ class Counted(NamedTuple):
 def is_gem(path: Path) -> bool:
     """Whether a text file begins as a GEM does, whatever its name."""
     with suppress(OSError, ValueError), open_text(path) as text:
-        fields = "gene(ID|Name)", "x", "y", "(MID|UMI)Counts?"
-        return re.search("(?im)^" + "".join(rf"(?=.*\b{field}\b)" for field in fields), text.read(2000)) is not None
+        every_column = "".join(rf"(?=.*\b({'|'.join(names)})\b)" for names in _COLUMNS.values())
+        return re.search(f"(?im)^{every_column}", text.read(2000)) is not None
     return False
 
 
