@@ -7,6 +7,8 @@ import shutil
 from pathlib import Path
 
 import anndata as ad
+import numpy as np
+import pandas as pd
 import pytest
 from helpers import ari, through_disk
 
@@ -154,3 +156,36 @@ def test_marks_and_learnt_names_of_version_0_3_open_whole(tmp_path):
     before = stored.obs["hkc_name"].copy()
     hkc.tl.spread(stored)
     assert ari(stored.obs["hkc_name"], before) > 0.7
+
+
+def assert_as_released(adata, case):
+    """Each layer of names is what version 0.3 read from the same file."""
+    expected = json.loads((DATA / "edited_format_1.json").read_text(encoding="utf-8"))[case]
+
+    def layer(name):
+        return pd.Series([None if c == "-" else expected["names"][int(c)] for c in expected[name]], adata.obs_names)
+
+    labels = adata.obs["hkc"].astype(object)
+    assert adata.obs["hkc_name"].astype(object).equals(layer("shown").where(layer("shown").notna(), labels))
+    colours = dict(zip(adata.obs["hkc_name"].cat.categories, adata.uns["hkc_name_colors"], strict=True))
+    assert all(colours[name] == expected["colours"][name] for name in layer("shown").dropna().unique())
+    marked = layer("marks").notna()
+    assert (adata.obs["hkc_mark"].notna() if "hkc_mark" in adata.obs else marked & False).equals(marked)
+    hkc.tl.mark(adata, {"": np.ones(adata.n_obs, bool)})
+    assert adata.obs["hkc_name"].astype(object).equals(layer("unmarked").where(layer("unmarked").notna(), labels))
+
+
+@pytest.mark.parametrize("case", ["edited", "transferred"])
+@pytest.mark.parametrize("kind", ["h5ad", "zarr"])
+def test_every_layer_of_names_of_version_0_3_opens_whole(case, kind, tmp_path):
+    stored = ad.read_h5ad(DATA / f"{case}_format_1.h5ad")
+    confidence = stored.obs["hkc_name_confidence"].copy()
+    hkc.tl.sync(stored)
+    assert stored.obs["hkc_name_confidence"].equals(confidence)
+    assert_as_released(through_disk(stored, tmp_path, kind), case)
+
+
+def test_a_released_file_of_steps_is_applied():
+    stored = ad.read_h5ad(DATA / "edited_format_1.h5ad")
+    hkc.tl.annotate(stored, DATA / "edited_format_1_steps.json")
+    assert_as_released(stored, "steps")
