@@ -15,7 +15,7 @@ from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
 from sklearn.preprocessing import minmax_scale, quantile_transform
 
 import hkc
-from hkc._data.input import Slots, read_input
+from hkc._data.read.input import Slots, read_input
 from hkc._pipeline.attributes import describe
 from hkc._pipeline.main import lay_out
 from hkc.core.clustering.dendrogram import linkage_splits

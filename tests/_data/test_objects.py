@@ -17,7 +17,7 @@ from sklearn.neighbors import kneighbors_graph
 from threadpoolctl import threadpool_info
 
 import hkc
-from hkc._data.expression import expression_of
+from hkc._data.read.expression import expression_of
 from hkc.core.expression.markers import compare_sides
 from hkc.core.expression.unclip import unclipped
 

@@ -12,7 +12,7 @@ from scipy.spatial import cKDTree
 from scipy.spatial.distance import pdist, squareform
 
 import hkc
-from hkc._data.colours import to_oklab
+from hkc._data.display.colours import to_oklab
 from hkc.pl import _panel
 
 

@@ -13,7 +13,7 @@ from hkc.core.expression.attributes import Attributes, learn_projection, open_so
 from hkc.core.space.graph import Points
 
 if TYPE_CHECKING:
-    from hkc._data.input import Input
+    from hkc._data.read.input import Input
     from hkc.core.expression.attributes import Source
     from hkc.core.expression.projection import Fitted, Sample
     from hkc.core.expression.recipe import Recipe
@@ -27,17 +27,17 @@ class Learnt(NamedTuple):
     effects: list[float] | None
 
 
-def describe(given: Input, layout: Layout, recipe: Recipe, seed: int) -> Attributes:
+def describe(input: Input, layout: Layout, recipe: Recipe, seed: int) -> Attributes:
     """The attributes of all spots."""
     rng = np.random.default_rng([seed, 1])
-    source, sample = open_source(given.source, layout, recipe, rng)
+    source, sample = open_source(input.source, layout, recipe, rng)
     fitted, effects = learn(source, sample, recipe, rng)
     project = fitted.project
     points = Points(project_rest(source.expression, sample, fitted), layout.graph, project.views)
     points, shares = corrected(points, layout.batches, effects, rng), None
-    if given.modalities:
-        points, shares = with_modalities(points, given.modalities, layout, recipe, seed)
-    correct = bool(layout.batches.any()) and (recipe if given.modalities else project.recipe).correct_sections
+    if input.modalities:
+        points, shares = with_modalities(points, input.modalities, layout, recipe, seed)
+    correct = bool(layout.batches.any()) and (recipe if input.modalities else project.recipe).correct_sections
     done = replace(project.recipe, correct_sections=correct)
     return Attributes(points, project.genes, source.expression.ignored, done, shares)
 

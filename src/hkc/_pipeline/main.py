@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from hkc._data.colours import tree_colours
-from hkc._data.result import Finer, Result, from_params
+from hkc._data.display.colours import tree_colours
+from hkc._data.result.base import Finer, Result, from_params
 from hkc._pipeline.attributes import describe
 from hkc._pipeline.batches import warn_if_regions_are_batches
 from hkc.core.compute.progress import note
@@ -28,58 +28,58 @@ from hkc.core.space.stack import link_planes, planes_of
 from hkc.core.space.wl import wl_embedding
 
 if TYPE_CHECKING:
-    from hkc._data.input import Input
+    from hkc._data.read.input import Input
     from hkc._types import Array
     from hkc.core.model.base import Model
 
 
-def find_regions(given: Input, recipe: Recipe, options: Options) -> Result:
+def find_regions(input: Input, recipe: Recipe, options: Options) -> Result:
     """Link neighbours, make attributes, and cluster them."""
-    layout = lay_out(given, recipe.preset, options)
-    attributes = _checked(given, layout, recipe, options)
+    layout = lay_out(input, recipe.preset, options)
+    attributes = _checked(input, layout, recipe, options)
     model = fit_model(attributes.points, options)
     if layout.batches.any():
         warn_if_regions_are_batches(model.labels, layout.batches)
-    return _result(given, attributes, model)
+    return _result(input, attributes, model)
 
 
-def embed(given: Input, recipe: Recipe, options: Options) -> Array:
+def embed(input: Input, recipe: Recipe, options: Options) -> Array:
     """The WL embedding, with NaN for left-out spots."""
-    points = _checked(given, lay_out(given, recipe.preset, options), recipe, options).points
-    return among_all(given, wl_embedding(np.asarray(points.values), points.graph, options.n_hops or 0), np.nan)
+    points = _checked(input, lay_out(input, recipe.preset, options), recipe, options).points
+    return among_all(input, wl_embedding(np.asarray(points.values), points.graph, options.n_hops or 0), np.nan)
 
 
-def _checked(given: Input, layout: Layout, recipe: Recipe, options: Options) -> Attributes:
-    attributes = describe(given, layout, recipe, options.random_state)
-    if not given.sections.any() and given.xy is not None and planes_of(given.xy, given.sections) is None:
-        warn_if_overlaid(attributes.points, given.xy, given.groupings)
+def _checked(input: Input, layout: Layout, recipe: Recipe, options: Options) -> Attributes:
+    attributes = describe(input, layout, recipe, options.random_state)
+    if not input.sections.any() and input.xy is not None and planes_of(input.xy, input.sections) is None:
+        warn_if_overlaid(attributes.points, input.xy, input.groupings)
     return attributes
 
 
-def lay_out(given: Input, preset: Preset, options: Options) -> Layout:
+def lay_out(input: Input, preset: Preset, options: Options) -> Layout:
     """Adopt the stored graph, or build one."""
-    batches = given.batches.codes.astype(np.int32)
+    batches = input.batches.codes.astype(np.int32)
     if options.n_hops == 0:
-        return Layout(given.sections, Graph.empty(len(given.rows)), given.xy, batches)
-    if given.stored_graph is None:
-        assert given.xy is not None
+        return Layout(input.sections, Graph.empty(len(input.rows)), input.xy, batches)
+    if input.stored_graph is None:
+        assert input.xy is not None
         if preset.directed:
-            graph = build_graph(given.xy, given.sections, directed=True)
-        elif (stack := link_planes(given.xy, given.sections)) is not None:
-            graph, batches = stack.graph, batches if given.slots.batch_key else stack.runs
+            graph = build_graph(input.xy, input.sections, directed=True)
+        elif (stack := link_planes(input.xy, input.sections)) is not None:
+            graph, batches = stack.graph, batches if input.slots.batch_key else stack.runs
         else:
-            graph = with_seams(build_graph(given.xy, given.sections), given.xy, given.sections, batches)
+            graph = with_seams(build_graph(input.xy, input.sections), input.xy, input.sections, batches)
         note(f"built a spatial graph with {len(graph.indices) / len(graph):.1f} neighbours a spot")
     else:
-        graph = adopt_graph(given.stored_graph, given.sections, directed=options.kind.directed)
-        note(f"using the graph in `.obsp[{given.slots.connectivity_key!r}]`")
+        graph = adopt_graph(input.stored_graph, input.sections, directed=options.kind.directed)
+        note(f"using the graph in `.obsp[{input.slots.connectivity_key!r}]`")
         if graph.pace < 1:
-            graph = graph if given.xy is None else narrowed(graph, given.xy, given.sections)
+            graph = graph if input.xy is None else narrowed(graph, input.xy, input.sections)
             note(
                 "it is wide, so "
                 + ("a hop is a shorter step" if graph.pace < 1 else "only its edges between adjacent spots count")
             )
-    return Layout(given.sections, graph, given.xy, batches)
+    return Layout(input.sections, graph, input.xy, batches)
 
 
 def stored_recipe(result: Result) -> Recipe:
@@ -93,36 +93,36 @@ def stored_options(result: Result, n: int, **fresh: Any) -> Options:
     return resolve_options(from_params(Request, result.params, tau="auto", subset_size="auto", **fresh), n)
 
 
-def among_all(given: Input, values: Array, missing: float) -> Array:
+def among_all(input: Input, values: Array, missing: float) -> Array:
     """The values of the spots that took part, among all spots."""
-    out = np.full((given.n_obs, *values.shape[1:]), missing, values.dtype)
-    out[given.rows] = values
+    out = np.full((input.n_obs, *values.shape[1:]), missing, values.dtype)
+    out[input.rows] = values
     return out
 
 
-def _result(given: Input, attributes: Attributes, model: Model) -> Result:
-    names, allowed = given.source.names.to_numpy(), given.source.masks.allowed
+def _result(input: Input, attributes: Attributes, model: Model) -> Result:
+    names, allowed = input.source.names.to_numpy(), input.source.masks.allowed
     genes = {} if attributes.genes is None else {"used": names[attributes.genes]}
     genes |= {} if attributes.unshared is None else {"unshared": names[attributes.unshared]}
     modalities = None
     if attributes.shares is not None:
-        kinds = ["missing" if not len(own.present) else own.kind.name for own in given.modalities]
-        first = attributes.recipe.values or ("missing" if given.source.absent else "features")
-        titles = [EXPRESSION, *(own.name for own in given.modalities)]
+        kinds = ["missing" if not len(own.present) else own.kind.name for own in input.modalities]
+        first = attributes.recipe.values or ("missing" if input.source.absent else "features")
+        titles = [EXPRESSION, *(own.name for own in input.modalities)]
         modalities = pd.DataFrame({"modality": titles, "kind": [first, *kinds], "share": attributes.shares})
     k, labels = model.level.tree.n_leaves, model.labels
     touching = attributes.points.graph.edges_between(labels, k) > 0
     return Result(
         modalities=modalities,
         tree=model.level.tree,
-        leaves=among_all(given, labels, -1),
-        confidence=among_all(given, model.found.confidence, np.nan),
-        finer=Finer(model.tree, among_all(given, model.found.labels, -1))
+        leaves=among_all(input, labels, -1),
+        confidence=among_all(input, model.found.confidence, np.nan),
+        finer=Finer(model.tree, among_all(input, model.found.labels, -1))
         if model.tree.n_leaves > len(model.means)
         else None,
         labels=[str(leaf) for leaf in range(model.level.tree.n_leaves)],
         colours=tree_colours(model.level.tree, touching, set_sizes(labels, k)),
-        params=model.params | given.slots.params | attributes.recipe.params,
+        params=model.params | input.slots.params | attributes.recipe.params,
         evidence=None if model.evidence is None else pd.DataFrame(model.evidence),
         genes=genes | ({} if allowed.all() else {"allowed": names[allowed]}),
     )

@@ -14,7 +14,7 @@ from hkc.core.expression.markers import compare_sides, separation
 from hkc.core.modalities.kinds import EXPRESSION, FEATURES, Modality
 
 if TYPE_CHECKING:
-    from hkc._data.result import Result
+    from hkc._data.result.base import Result
     from hkc._types import Array
     from hkc.core.expression.attributes import Source
 

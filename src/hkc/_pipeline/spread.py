@@ -13,9 +13,9 @@ from hkc.core.learning.learner import Learner
 from hkc.core.options import Request, resolve_options
 
 if TYPE_CHECKING:
-    from hkc._data.annotation import Annotation
-    from hkc._data.input import Input
-    from hkc._data.result import Result
+    from hkc._data.annotation.base import Annotation
+    from hkc._data.read.input import Input
+    from hkc._data.result.base import Result
     from hkc._types import Array
 
 
@@ -41,23 +41,23 @@ def names_to_spread(said: Annotation, rows: Array) -> Array:
 class Spreader:
     """Made once for a result, and called after each stroke."""
 
-    given: Input
+    input: Input
     learner: Learner
 
     @classmethod
-    def prepare(cls, given: Input, result: Result) -> Spreader:
+    def prepare(cls, input: Input, result: Result) -> Spreader:
         """Describe the spots as the default does, whichever kernel found the regions."""
         n_hops, seed, stored = result.params["n_hops"], result.params["random_state"], stored_recipe(result)
-        options = resolve_options(Request(n_hops=n_hops), len(given.rows))
-        layout = lay_out(given, (recipe := stored.as_default()).preset, options)
-        points = describe(given, layout, recipe, seed).points
-        return cls(given, Learner.prepare(points, layout, result.whole.leaves[given.rows], n_hops, seed))
+        options = resolve_options(Request(n_hops=n_hops), len(input.rows))
+        layout = lay_out(input, (recipe := stored.as_default()).preset, options)
+        points = describe(input, layout, recipe, seed).points
+        return cls(input, Learner.prepare(points, layout, result.whole.leaves[input.rows], n_hops, seed))
 
     def __call__(self, said: Annotation) -> Annotation:
         """`said` with a learnt name and a confidence for each spot."""
-        rows = self.given.rows
+        rows = self.input.rows
         codes, number = names_to_spread(said, rows), np.full(len(said.names) + 1, -1)
         number[codes] = np.arange(len(codes))
         found = self.learner.spread(number[said.marks[rows]], number[said.branches[rows]], len(codes))
-        learnt = among_all(self.given, codes[found.labels].astype(np.int16), -1)
-        return replace(said, learnt=learnt, confidence=among_all(self.given, found.confidence, np.nan))
+        learnt = among_all(self.input, codes[found.labels].astype(np.int16), -1)
+        return replace(said, learnt=learnt, confidence=among_all(self.input, found.confidence, np.nan))

@@ -12,8 +12,8 @@ from hkc.core.compute.parallel import thread_map
 from hkc.core.model.fit import fit_model
 
 if TYPE_CHECKING:
-    from hkc._data.input import Input
-    from hkc._data.result import Result
+    from hkc._data.read.input import Input
+    from hkc._data.result.base import Result
     from hkc._types import Array
     from hkc.core.clustering.dendrogram import Dendrogram
 
@@ -21,12 +21,12 @@ KEPT_SHARE = 0.8
 _MAX_SPOTS = 50_000
 
 
-def resample_splits(given: Input, result: Result, n_resamples: int, rng: np.random.Generator) -> Array:
-    """The mean score of each split over new runs on parts of `given`."""
-    recipe, options = stored_recipe(result), stored_options(result, len(given.rows), n_clusters=None, psi="auto")
-    points = describe(given, lay_out(given, recipe.preset, options), recipe, options.random_state).points
+def resample_splits(input: Input, result: Result, n_resamples: int, rng: np.random.Generator) -> Array:
+    """The mean score of each split over new runs on parts of `input`."""
+    recipe, options = stored_recipe(result), stored_options(result, len(input.rows), n_clusters=None, psi="auto")
+    points = describe(input, lay_out(input, recipe.preset, options), recipe, options.random_state).points
     pool = points.graph.sample(_MAX_SPOTS, rng)
-    points, leaves = points.of(pool), result.leaves[given.rows[pool]]
+    points, leaves = points.of(pool), result.leaves[input.rows[pool]]
 
     def score(child: np.random.Generator) -> Array:
         kept = np.sort(child.choice(len(pool), int(np.ceil(KEPT_SHARE * len(pool))), replace=False))

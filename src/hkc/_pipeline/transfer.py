@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hkc._data.annotation import Annotation
-from hkc._data.result import Finer
+from hkc._data.annotation.base import Annotation
+from hkc._data.result.base import Finer
 from hkc._pipeline.attributes import learn
 from hkc._pipeline.batches import corrected
 from hkc._pipeline.main import among_all, lay_out, stored_recipe
@@ -23,8 +23,8 @@ from hkc.core.options import Request, resolve_options
 from hkc.core.space.graph import Points
 
 if TYPE_CHECKING:
-    from hkc._data.input import Input
-    from hkc._data.result import Result
+    from hkc._data.read.input import Input
+    from hkc._data.result.base import Result
     from hkc._types import Array
     from hkc.core.clustering.assign import Labelled
     from hkc.core.space.layout import Layout
@@ -38,9 +38,9 @@ def transfer_regions(
     rng, n_hops, recipe = np.random.default_rng(seed), result.params["n_hops"], stored_recipe(result).as_default()
     options = resolve_options(Request(n_hops=n_hops), len(reference.rows))
 
-    def side(given: Input) -> Side:
-        layout = lay_out(given, recipe.preset, options)
-        source, sample = open_source(given.source, layout, recipe, rng)
+    def side(input: Input) -> Side:
+        layout = lay_out(input, recipe.preset, options)
+        source, sample = open_source(input.source, layout, recipe, rng)
         return Side(source, layout, sample)
 
     old, new, n = side(reference), side(query), len(reference.rows)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from hkc._data import store
-from hkc._data.sections import sections_of
+from hkc._data.display.sections import sections_of
 from hkc.core.space.outlines import measure_patches
 
 if TYPE_CHECKING:

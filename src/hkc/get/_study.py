@@ -9,10 +9,10 @@ import pandas as pd
 
 from hkc._checks import check_integer, check_number
 from hkc._data import store
-from hkc._data.annotation import cross_table
-from hkc._data.expression import stored_source
-from hkc._data.regions import spots_of
-from hkc._data.samples import as_pseudobulk, read_samples
+from hkc._data.annotation.base import cross_table
+from hkc._data.read.expression import stored_source
+from hkc._data.read.samples import as_pseudobulk, read_samples
+from hkc._data.result.regions import spots_of
 from hkc.core.expression.logged import Logged
 from hkc.core.expression.values import require_counts
 from hkc.core.kernels.features import set_sizes

@@ -10,9 +10,9 @@ import pandas as pd
 
 from hkc._checks import check_choice, check_integer
 from hkc._data import store
-from hkc._data.edits import cut_result
-from hkc._data.expression import with_symbols
-from hkc._data.regions import node_names
+from hkc._data.read.expression import with_symbols
+from hkc._data.result.levels import cut_result
+from hkc._data.result.regions import node_names
 
 if TYPE_CHECKING:
     from anndata import AnnData

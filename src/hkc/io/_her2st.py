@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from hkc._data.images import MAX_PIXELS
-from hkc._data.stains import read_picture
+from hkc._data.read.images import MAX_PIXELS
+from hkc._data.read.stains import read_picture
 from hkc._text import Table
 from hkc.io._counts import read_matrix
 from hkc.io._frames import read_frame

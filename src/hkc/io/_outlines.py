@@ -15,8 +15,8 @@ from matplotlib.colors import to_rgb
 
 from hkc._checks import check_number
 from hkc._data import store
-from hkc._data.sections import Section, places_of, sections_of
-from hkc._data.spatialdata import add_shapes, plain_table
+from hkc._data.display.sections import Section, places_of, sections_of
+from hkc._data.read.spatialdata import add_shapes, plain_table
 from hkc._files import whole_or_nothing
 from hkc.core.space.outlines import trace
 from hkc.io._spot_tables import file_suffixes
@@ -24,7 +24,7 @@ from hkc.io._spot_tables import file_suffixes
 if TYPE_CHECKING:
     from collections.abc import Iterator
 
-    from hkc._data.result import Result
+    from hkc._data.result.base import Result
 
 
 def write_outlines(

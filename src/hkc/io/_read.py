@@ -14,9 +14,9 @@ from anndata import AnnData
 
 from hkc._checks import check_integer
 from hkc._data import logg
-from hkc._data.expression import control_probes
-from hkc._data.images import libraries_of
-from hkc._data.slots import LIBRARY
+from hkc._data.read.expression import control_probes
+from hkc._data.read.images import libraries_of
+from hkc._data.read.slots import LIBRARY
 from hkc.io._instruments import Specimen, find_specimens
 from hkc.io._stored import read_zarr
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hkc._data import store
-from hkc._data.slots import sections_by
+from hkc._data.read.slots import sections_by
 from hkc.core.space.graph import members
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import anndata as ad
 from anndata import AnnData
 
-from hkc._data.spatialdata import as_anndata
+from hkc._data.read.spatialdata import as_anndata
 from hkc._text import naming_damage, open_bytes
 from hkc.core.compute.arrays import check_sparse
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
-    from hkc._data.result import Result
+    from hkc._data.result.base import Result
 
 Save: TypeAlias = bool | str | Path | None
 Palette: TypeAlias = str | Sequence[Any] | Mapping[str, Any] | None

@@ -11,10 +11,10 @@ from matplotlib.patches import Rectangle
 
 from hkc._checks import check_integer
 from hkc._data import store
-from hkc._data.colours import leaf_colours
-from hkc._data.edits import recoloured
-from hkc._data.expression import with_symbols
-from hkc._data.sections import framed, sections_of
+from hkc._data.display.colours import leaf_colours
+from hkc._data.display.sections import framed, sections_of
+from hkc._data.read.expression import with_symbols
+from hkc._data.result.levels import recoloured
 from hkc.pl._common import INK, finish, leaf_caption, literal
 from hkc.pl._tissue import mosaic_grid, paint
 
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.lines import Line2D
 
-    from hkc._data.result import Result
+    from hkc._data.result.base import Result
     from hkc._types import Array
     from hkc.core.clustering.dendrogram import Dendrogram, Node
     from hkc.pl._common import Palette, Save

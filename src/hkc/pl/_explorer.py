@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from hkc._data import store
-from hkc._data.slots import check_writable
+from hkc._data.read.slots import check_writable
 from hkc.pl.viewer.content import Content
 from hkc.pl.viewer.session import Session
 

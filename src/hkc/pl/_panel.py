@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
     from matplotlib.axes import Axes
 
-    from hkc._data.sections import Section
+    from hkc._data.display.sections import Section
     from hkc._types import Array
     from hkc.core.clustering.dendrogram import Split
 

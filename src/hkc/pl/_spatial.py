@@ -15,11 +15,11 @@ from matplotlib.transforms import Affine2D
 
 from hkc._checks import check_choice, check_integer, check_number
 from hkc._data import store
-from hkc._data.colours import FADED
-from hkc._data.edits import recoloured
-from hkc._data.layers import Layer, layer_of
-from hkc._data.regions import spots_of
-from hkc._data.sections import Section, framed, sections_of
+from hkc._data.display.colours import FADED
+from hkc._data.display.layers import Layer, layer_of
+from hkc._data.display.sections import Section, framed, sections_of
+from hkc._data.result.levels import recoloured
+from hkc._data.result.regions import spots_of
 from hkc.pl._common import finish, legend_beside, literal
 from hkc.pl._panel import Panel
 from hkc.pl._tissue import grid_shape

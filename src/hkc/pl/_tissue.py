@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 if TYPE_CHECKING:
-    from hkc._data.sections import Section
+    from hkc._data.display.sections import Section
     from hkc._types import Array
 
 

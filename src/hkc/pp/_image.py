@@ -10,12 +10,12 @@ import numpy as np
 
 from hkc._checks import check_number
 from hkc._data import logg, store
-from hkc._data.input import chosen_rows
-from hkc._data.places import locate
-from hkc._data.positions import coordinates
-from hkc._data.slots import check_writable, write_slot
-from hkc._data.spatialdata import unwrap
-from hkc._data.stains import Stain, stain_of
+from hkc._data.read.input import chosen_rows
+from hkc._data.read.places import locate
+from hkc._data.read.positions import coordinates
+from hkc._data.read.slots import check_writable, write_slot
+from hkc._data.read.spatialdata import unwrap
+from hkc._data.read.stains import Stain, stain_of
 from hkc.core.modalities.stain import COARSE, SCALES, Grid
 from hkc.core.space.graph import members
 from hkc.core.space.plane import Plane

@@ -8,9 +8,9 @@ import numpy as np
 
 from hkc._checks import check_integer, resolve_seed
 from hkc._data import logg
-from hkc._data.expression import expression_of
+from hkc._data.read.expression import expression_of
+from hkc._data.read.slots import check_anndata, write_slot
 from hkc._data.settings import scanpy_threads
-from hkc._data.slots import check_anndata, write_slot
 from hkc.core.expression.genes import top
 from hkc.core.expression.sctransform import MIN_MODELLED_SPOTS, fit_noise_model, residual_variances
 from hkc.core.expression.values import read_counts

@@ -8,10 +8,10 @@ import numpy as np
 
 from hkc._checks import check_number
 from hkc._data import logg
-from hkc._data.expression import expression_of
-from hkc._data.positions import coordinates
+from hkc._data.read.expression import expression_of
+from hkc._data.read.positions import coordinates
+from hkc._data.read.slots import check_anndata, outside_tissue, write_slot
 from hkc._data.settings import scanpy_threads
-from hkc._data.slots import check_anndata, outside_tissue, write_slot
 from hkc.core.expression.rows import row_totals
 from hkc.core.expression.spark import check_spark_size, spark_pvalues
 from hkc.core.expression.sparkx import adjusted

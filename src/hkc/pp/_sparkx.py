@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hkc._data import logg
-from hkc._data.expression import expression_of
-from hkc._data.positions import coordinates
-from hkc._data.slots import check_anndata, outside_tissue, write_slot
+from hkc._data.read.expression import expression_of
+from hkc._data.read.positions import coordinates
+from hkc._data.read.slots import check_anndata, outside_tissue, write_slot
 from hkc.core.expression.sparkx import adjusted, sparkx_pvalues
 from hkc.core.expression.values import read_counts
 

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 from hkc._checks import MAX_HOPS, check_integer
 from hkc._data import logg
-from hkc._data.input import Slots, chosen_rows, read_input
+from hkc._data.read.input import Slots, chosen_rows, read_input
+from hkc._data.read.slots import check_anndata, write_slot
 from hkc._data.settings import scanpy_threads
-from hkc._data.slots import check_anndata, write_slot
 from hkc._data.store import check_key
 from hkc._pipeline.main import embed
 from hkc.core.expression.recipe import Recipe
@@ -63,11 +63,11 @@ def wl_embedding(
     start = logg.info("computing the WL embedding")
     rows = chosen_rows(adata, mask_obs)
     options = resolve_options(Request(kernel="spheres", n_hops=n_hops, random_state=random_state), len(rows))
-    given = read_input(
+    input = read_input(
         adata, Slots(layer, use_rep, spatial_key, connectivity_key, library_key), rows, spatial=n_hops > 0
     )
     with scanpy_threads(n_jobs):
-        embedding = embed(given, Recipe(options.kind.components, n_pcs=n_pcs), options)
+        embedding = embed(input, Recipe(options.kind.components, n_pcs=n_pcs), options)
     adata = write_slot(adata, "obsm", {key_added: embedding}, copy=copy)
     logg.info("    finished", time=start, deep=f"added `.obsm[{key_added!r}]`")
     return adata if copy else None

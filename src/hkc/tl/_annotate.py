@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hkc._data import store
-from hkc._data.choices import apply_file
-from hkc._data.edits import name_regions, with_palette
-from hkc._data.regions import leaves_of
-from hkc._data.slots import target_of
+from hkc._data.annotation.report_file import apply_file
+from hkc._data.read.slots import target_of
+from hkc._data.result.levels import name_regions, with_palette
+from hkc._data.result.regions import leaves_of
 
 if TYPE_CHECKING:
     from anndata import AnnData

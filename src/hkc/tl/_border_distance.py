@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hkc._data import logg, store
-from hkc._data.regions import spots_of
-from hkc._data.sections import places_of
+from hkc._data.display.sections import places_of
+from hkc._data.read.slots import write_slot
+from hkc._data.result.regions import spots_of
 from hkc._data.settings import scanpy_threads
-from hkc._data.slots import write_slot
 from hkc.core.space.graph import members
 from hkc.core.space.outlines import signed_distances
 

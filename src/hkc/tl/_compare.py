@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hkc._data import logg, store
-from hkc._data.result import Comparison
-from hkc._data.samples import design_of, read_samples
-from hkc._data.slots import target_of
+from hkc._data.read.samples import design_of, read_samples
+from hkc._data.read.slots import target_of
+from hkc._data.result.base import Comparison
 from hkc.core.comparison import compare_splits, shares_by_split
 
 if TYPE_CHECKING:

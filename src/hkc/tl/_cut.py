@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from hkc._data import logg, store
-from hkc._data.borders import with_clear_borders
-from hkc._data.edits import check_level, cut_result
-from hkc._data.slots import target_of
+from hkc._data.display.borders import with_clear_borders
+from hkc._data.read.slots import target_of
+from hkc._data.result.levels import check_level, cut_result
 
 if TYPE_CHECKING:
     from collections.abc import Collection

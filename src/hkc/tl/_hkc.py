@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Literal
 
 from hkc._data import logg, store
-from hkc._data.input import Slots, chosen_rows, read_input
-from hkc._data.modalities import wishes_of
+from hkc._data.read.input import Slots, chosen_rows, read_input
+from hkc._data.read.modalities import wishes_of
+from hkc._data.read.slots import check_writable, write_slot
+from hkc._data.read.spatialdata import unwrap
 from hkc._data.settings import scanpy_threads
-from hkc._data.slots import check_writable, write_slot
-from hkc._data.spatialdata import unwrap
 from hkc._pipeline.main import find_regions
 from hkc.core.expression.recipe import Recipe
 from hkc.core.options import Request, resolve_options
@@ -185,13 +185,13 @@ def hkc(
     recipe = Recipe(
         options.kind.components, defaults, n_pcs, normalization, gene_selection, n_top_genes, correct_sections
     )
-    given = read_input(
+    input = read_input(
         data.table, slots, rows, mask_var=mask_var, spatial=options.n_hops != 0, positions=data.positions
     )
-    if empty := [own.name for own in given.modalities if not len(own.present)]:
+    if empty := [own.name for own in input.modalities if not len(own.present)]:
         raise ValueError(f"`modalities`: every spot has a missing value in {empty[0]!r}. Drop its empty columns.")
     with scanpy_threads(n_jobs):
-        result = find_regions(given, recipe, options)
+        result = find_regions(input, recipe, options)
 
     target = write_slot(
         data.owner(), "obsm", {} if data.positions is None else {str(spatial_key): data.positions}, copy=copy

@@ -10,11 +10,11 @@ import numpy as np
 
 from hkc._checks import check_number
 from hkc._data import logg, store
-from hkc._data.choices import apply_file, is_file_of_names
-from hkc._data.marks.placing import Placing
-from hkc._data.marks.sources import read_marks
-from hkc._data.slots import target_of
-from hkc._data.spatialdata import plain_table
+from hkc._data.annotation.marks.placing import Placing
+from hkc._data.annotation.marks.sources import read_marks
+from hkc._data.annotation.report_file import apply_file, is_file_of_names
+from hkc._data.read.slots import target_of
+from hkc._data.read.spatialdata import plain_table
 
 if TYPE_CHECKING:
     from anndata import AnnData

@@ -9,10 +9,10 @@ import numpy as np
 
 from hkc._checks import check_choice, check_integer
 from hkc._data import logg, store
-from hkc._data.expression import has_expression, stored_source
-from hkc._data.modalities import read_modalities
+from hkc._data.read.expression import has_expression, stored_source
+from hkc._data.read.modalities import read_modalities
+from hkc._data.read.slots import target_of
 from hkc._data.settings import scanpy_threads
-from hkc._data.slots import target_of
 from hkc._pipeline.markers import rank_markers, read_logged
 from hkc.core.expression.markers import METHODS
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from hkc._data import logg, store
-from hkc._data.input import read_again
+from hkc._data.read.input import read_again
+from hkc._data.read.slots import check_writable, target_of
+from hkc._data.read.spatialdata import plain_table
 from hkc._data.settings import scanpy_threads
-from hkc._data.slots import check_writable, target_of
-from hkc._data.spatialdata import plain_table
 from hkc._pipeline.spread import Spreader, names_to_spread, rows_to_name
 
 if TYPE_CHECKING:

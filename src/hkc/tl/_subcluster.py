@@ -8,12 +8,12 @@ import numpy as np
 
 from hkc._checks import MAX_CLUSTERS, check_integer
 from hkc._data import logg, store
-from hkc._data.borders import with_clear_borders
-from hkc._data.edits import graft_result
-from hkc._data.input import read_again
-from hkc._data.regions import leaves_of
+from hkc._data.display.borders import with_clear_borders
+from hkc._data.read.input import read_again
+from hkc._data.read.slots import target_of
+from hkc._data.result.levels import graft_result
+from hkc._data.result.regions import leaves_of
 from hkc._data.settings import scanpy_threads
-from hkc._data.slots import target_of
 from hkc._pipeline.main import find_regions, stored_options, stored_recipe
 
 if TYPE_CHECKING:
@@ -60,9 +60,9 @@ def subcluster(
         raise ValueError(f"Region {region!r} has {len(rows)} spots, too few for {k} parts. Lower `n_clusters`.")
     options = stored_options(result, len(rows), n_clusters=k, psi="auto", random_state=random_state)
     start = logg.info(f"splitting region {region!r}")
-    given = read_again(adata, result, rows)
+    input = read_again(adata, result, rows)
     with scanpy_threads(n_jobs):
-        branch = find_regions(given, stored_recipe(result), options)
+        branch = find_regions(input, stored_recipe(result), options)
     adata = target_of(adata, copy=copy)
     if (own := store.owner(adata, key)) == key:
         store.forget_scanpy_results(adata, key)

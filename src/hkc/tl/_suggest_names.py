@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hkc._data import logg, store
-from hkc._data.expression import stored_source, symbols_of
+from hkc._data.read.expression import stored_source, symbols_of
 from hkc._pipeline.markers import read_logged
 from hkc.core.expression.gene_sets import MIN_SCORE, MIN_Z, score_sets
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from hkc._checks import check_integer, resolve_seed
 from hkc._data import logg, store
-from hkc._data.input import read_again
+from hkc._data.read.input import read_again
+from hkc._data.read.slots import target_of
 from hkc._data.settings import scanpy_threads
-from hkc._data.slots import target_of
 from hkc._pipeline.support import resample_splits
 
 if TYPE_CHECKING:
@@ -56,9 +56,9 @@ def split_support(
         np.random.default_rng(resolve_seed(random_state)),
     )
     start = logg.info("resampling")
-    given = read_again(adata, result, np.flatnonzero(result.leaves >= 0))
+    input = read_again(adata, result, np.flatnonzero(result.leaves >= 0))
     with scanpy_threads(n_jobs):
-        result = replace(result, support=resample_splits(given, result, n_resamples, rng))
+        result = replace(result, support=resample_splits(input, result, n_resamples, rng))
     adata = target_of(adata, copy=copy)
     store.update(adata, key, result)
     logg.info("    finished", time=start, deep=f"added the support to `.uns[{key!r}]`")

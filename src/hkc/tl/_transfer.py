@@ -10,11 +10,11 @@ import numpy as np
 
 from hkc._checks import check_number, resolve_seed
 from hkc._data import logg, store
-from hkc._data.expression import no_source
-from hkc._data.input import Slots, by_symbols, chosen_rows, read_again, read_input
-from hkc._data.modalities import has_modality
+from hkc._data.read.expression import no_source
+from hkc._data.read.input import Slots, by_symbols, chosen_rows, read_again, read_input
+from hkc._data.read.modalities import has_modality
+from hkc._data.read.slots import check_anndata, target_of
 from hkc._data.settings import scanpy_threads
-from hkc._data.slots import check_anndata, target_of
 from hkc._pipeline.transfer import transfer_regions
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hkc._data.annotation import Annotation, as_names
+from hkc._data.annotation.base import Annotation, as_names
 from hkc._data.store.columns import is_result
 from hkc._data.store.names import forget_names, stored_marks
 from hkc._data.store.results import read, write
@@ -19,7 +19,7 @@ from hkc._data.store.scanpy_slots import forget_scanpy_results
 if TYPE_CHECKING:
     from anndata import AnnData
 
-    from hkc._data.result import Result
+    from hkc._data.result.base import Result
 
 _SUFFIXES = ("_confidence", "_leaf_id", "_finest", "_distance", "_unmatched", "_name_distance")
 _NAME_SUFFIXES = ("_mark", "_name", "_name_id", "_name_confidence")

@@ -13,15 +13,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from hkc._data.annotation import Annotation, as_names, cross_table, said_by
-from hkc._data.colours import as_hex
+from hkc._data.annotation.base import Annotation, as_names, cross_table, said_by
+from hkc._data.display.colours import as_hex
 from hkc._data.store.columns import BASE, integers, strings
 from hkc._data.store.scanpy_slots import forget_scanpy_results, write_column
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
-    from hkc._data.result import Result
+    from hkc._data.result.base import Result
     from hkc._types import Array
 
 

@@ -16,10 +16,10 @@ import numpy as np
 import pandas as pd
 
 from hkc._data import logg
-from hkc._data.colours import as_hex
-from hkc._data.named import as_regions, names_tree, with_name_colours
-from hkc._data.result import Comparison, Finer, Result
-from hkc._data.slots import check_anndata
+from hkc._data.annotation.as_regions import as_regions, names_tree, with_name_colours
+from hkc._data.display.colours import as_hex
+from hkc._data.read.slots import check_anndata
+from hkc._data.result.base import Comparison, Finer, Result
 from hkc._data.store.columns import BASE, integers, is_result, owner, strings
 from hkc._data.store.names import names_have_changed, read_annotation, write_annotation
 from hkc._data.store.scanpy_slots import write_column
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
     from anndata import AnnData
 
-    from hkc._data.annotation import Annotation
+    from hkc._data.annotation.base import Annotation
     from hkc._types import Array
 
 FORMAT_VERSION = 1

@@ -11,13 +11,13 @@ import pandas as pd
 from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 
-from hkc._data.named import linkage_over
+from hkc._data.annotation.as_regions import linkage_over
 from hkc._data.store.columns import is_result, strings
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
-    from hkc._data.result import Result
+    from hkc._data.result.base import Result
 
 #: How Scanpy and Squidpy end the keys of what they work out for a column.
 _DERIVED = "colors|sizes|nhood_enrichment|interactions|co_occurrence|centrality_scores|ripley_[FGL]|ligrec"

@@ -44,16 +44,16 @@ class KernelKind:
     scaled: bool = False
 
 
-def _fitted(given: KernelSettings) -> Kernel:
-    return FittedKernel(given.psi, given.t, n_hops=given.n_hops, views=given.views)
+def _fitted(settings: KernelSettings) -> Kernel:
+    return FittedKernel(settings.psi, settings.t, n_hops=settings.n_hops, views=settings.views)
 
 
-def _isolation(given: KernelSettings, *, spheres: bool) -> Kernel:
-    return IsolationKernel(given.psi, given.t, spheres=spheres, n_hops=given.n_hops, metric=given.metric)
+def _isolation(settings: KernelSettings, *, spheres: bool) -> Kernel:
+    return IsolationKernel(settings.psi, settings.t, spheres=spheres, n_hops=settings.n_hops, metric=settings.metric)
 
 
-def _gaussian(given: KernelSettings) -> Kernel:
-    return GaussianKernel(given.psi, given.t, n_hops=given.n_hops, metric=given.metric)
+def _gaussian(settings: KernelSettings) -> Kernel:
+    return GaussianKernel(settings.psi, settings.t, n_hops=settings.n_hops, metric=settings.metric)
 
 
 KERNELS = {

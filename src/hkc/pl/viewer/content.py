@@ -17,12 +17,12 @@ from matplotlib.image import imsave
 
 from hkc._checks import check_integer
 from hkc._data import store
-from hkc._data.choices import FORMAT
-from hkc._data.edits import cut_result
-from hkc._data.expression import has_expression, stored_source, symbols_of
-from hkc._data.layers import column_layer, column_names
-from hkc._data.regions import node_names
-from hkc._data.sections import Section, framed, sections_of
+from hkc._data.annotation.report_file import FORMAT
+from hkc._data.display.layers import column_layer, column_names
+from hkc._data.display.sections import Section, framed, sections_of
+from hkc._data.read.expression import has_expression, stored_source, symbols_of
+from hkc._data.result.levels import cut_result
+from hkc._data.result.regions import node_names
 from hkc._data.settings import scanpy_threads
 from hkc.core.compute.parallel import thread_map
 from hkc.core.expression.logged import Logged
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 
     from anndata import AnnData
 
-    from hkc._data.result import Result
+    from hkc._data.result.base import Result
     from hkc._types import Array
 
 #: A report holds at most about this many values of genes, and as many of columns.

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from hkc._data.layers import Layer
-from hkc._data.regions import node_names
+from hkc._data.display.layers import Layer
+from hkc._data.result.regions import node_names
 from hkc.core.compute.parallel import blocks
 from hkc.core.expression.markers import compare_sides
 from hkc.core.modalities.kinds import EXPRESSION
@@ -21,7 +21,7 @@ from hkc.core.modalities.kinds import EXPRESSION
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
-    from hkc._data.result import Result
+    from hkc._data.result.base import Result
     from hkc._types import Array
     from hkc.core.expression.logged import Logged
 

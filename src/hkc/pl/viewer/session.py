@@ -6,21 +6,21 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from hkc._data import store
-from hkc._data.changes import Change
-from hkc._data.input import read_again
-from hkc._data.layers import column_layer
-from hkc._data.marks.placing import Placing
-from hkc._data.named import with_name_colours
+from hkc._data.annotation.as_regions import with_name_colours
+from hkc._data.annotation.marks.placing import Placing
+from hkc._data.annotation.steps import apply_step, as_call
+from hkc._data.annotation.undo import Change
+from hkc._data.display.layers import column_layer
+from hkc._data.read.input import read_again
+from hkc._data.read.slots import target_of
 from hkc._data.settings import scanpy_threads
-from hkc._data.slots import target_of
-from hkc._data.steps import apply_step, as_call
 from hkc._pipeline.spread import Spreader, names_to_spread, rows_to_name
 from hkc.pl.viewer.layers import layer_values
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
-    from hkc._data.result import Result
+    from hkc._data.result.base import Result
     from hkc.pl.viewer.content import Content
 
 

@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hkc._data.annotation import as_names
-from hkc._data.colours import as_hex, distinct_colours
-from hkc._data.expression import stored_source, symbols_of
-from hkc._data.slots import obs_column
+from hkc._data.annotation.base import as_names
+from hkc._data.display.colours import as_hex, distinct_colours
+from hkc._data.read.expression import stored_source, symbols_of
+from hkc._data.read.slots import obs_column
 from hkc.core.compute.parallel import blocks
 from hkc.core.expression.logged import Logged
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
-    from hkc._data.result import Result
+    from hkc._data.result.base import Result
     from hkc._types import Array
 
 MAX_CATEGORIES = 200

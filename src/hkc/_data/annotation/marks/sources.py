@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from hkc._data.marks.files import Shape, named_only, read_file, shape_of
-from hkc._data.spatialdata import is_spatialdata, shapes_among_spots
+from hkc._data.annotation.marks.files import Shape, named_only, read_file, shape_of
+from hkc._data.read.spatialdata import is_spatialdata, shapes_among_spots
 
 if TYPE_CHECKING:
-    from hkc._data.annotation import Said
-    from hkc._data.marks.placing import Placing
+    from hkc._data.annotation.base import Said
+    from hkc._data.annotation.marks.placing import Placing
     from hkc._types import Array
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 if TYPE_CHECKING:
-    from hkc._data.result import Result
+    from hkc._data.result.base import Result
     from hkc._types import Array
     from hkc.core.clustering.dendrogram import Node
 

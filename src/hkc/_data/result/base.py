@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from hkc._data.annotation import Annotation, cross_table
+from hkc._data.annotation.base import Annotation, cross_table
 from hkc.core.kernels.features import set_sizes
 
 if TYPE_CHECKING:

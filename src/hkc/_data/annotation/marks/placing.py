@@ -13,18 +13,18 @@ import pandas as pd
 import shapely
 
 from hkc._checks import check_choice
-from hkc._data.annotation import as_names, said_by
-from hkc._data.places import is_stacked
-from hkc._data.sections import drawable_rows, places_of
+from hkc._data.annotation.base import as_names, said_by
+from hkc._data.display.sections import drawable_rows, places_of
+from hkc._data.read.places import is_stacked
 from hkc.core.space.plane import Plane
 from hkc.core.space.strokes import Canvas
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
-    from hkc._data.annotation import Said
-    from hkc._data.marks.files import Shape
-    from hkc._data.result import Result
+    from hkc._data.annotation.base import Said
+    from hkc._data.annotation.marks.files import Shape
+    from hkc._data.result.base import Result
     from hkc._types import Array
 
 _UNCHECKED = "To apply them as they are, pass `check=False`."

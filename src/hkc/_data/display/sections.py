@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from hkc._checks import check_choice
-from hkc._data.images import Image, image_of, microns_of
-from hkc._data.places import Places, is_stacked, locate
-from hkc._data.positions import coordinates
-from hkc._data.slots import obs_column, outside_tissue
+from hkc._data.read.images import Image, image_of, microns_of
+from hkc._data.read.places import Places, is_stacked, locate
+from hkc._data.read.positions import coordinates
+from hkc._data.read.slots import obs_column, outside_tissue
 from hkc.core.space.graph import members
 from hkc.core.space.plane import Extent, Plane
 
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
     from anndata import AnnData
 
-    from hkc._data.result import Result
+    from hkc._data.result.base import Result
     from hkc._types import Array
 
 #: More libraries than this, lying side by side, are fields of one picture.

@@ -9,16 +9,16 @@ import shapely
 
 from hkc._checks import check_integer
 from hkc._data import store
-from hkc._data.edits import check_level, cut_result
-from hkc._data.marks.placing import Placing
-from hkc._data.slots import target_of
-from hkc._data.steps import apply_step
+from hkc._data.annotation.marks.placing import Placing
+from hkc._data.annotation.steps import apply_step
+from hkc._data.read.slots import target_of
+from hkc._data.result.levels import check_level, cut_result
 from hkc._text import open_text, read_json
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
-    from hkc._data.result import Result
+    from hkc._data.result.base import Result
 
 FORMAT = "hkc-names"
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hkc._data.images import image_of
-from hkc._data.spatialdata import image_among_spots, is_spatialdata
+from hkc._data.read.images import image_of
+from hkc._data.read.spatialdata import image_among_spots, is_spatialdata
 
 if TYPE_CHECKING:
     from collections.abc import Iterator

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from hkc._checks import check_choice
 from hkc._data import logg
-from hkc._data.slots import as_mask, look_up
+from hkc._data.read.slots import as_mask, look_up
 from hkc.core.compute.arrays import check_sparse, is_lazy
 from hkc.core.expression.attributes import Source
 from hkc.core.expression.matrix import Expression, Scaling
@@ -24,7 +24,7 @@ from hkc.core.modalities.kinds import EXPRESSION
 if TYPE_CHECKING:
     from anndata import AnnData
 
-    from hkc._data.result import Result
+    from hkc._data.result.base import Result
     from hkc._types import Array
 
 

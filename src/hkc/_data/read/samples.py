@@ -10,7 +10,7 @@ import pandas as pd
 from anndata import AnnData
 
 from hkc._checks import check_choice
-from hkc._data.slots import obs_column, sections_by
+from hkc._data.read.slots import obs_column, sections_by
 from hkc.core.comparison import Design
 
 if TYPE_CHECKING:

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import pandas as pd
 import shapely
 
-from hkc._data.colours import as_hex
+from hkc._data.display.colours import as_hex
 from hkc._text import open_text, read_json
 
 if TYPE_CHECKING:

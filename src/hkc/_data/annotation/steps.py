@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 import shapely
 
-from hkc._data.edits import name_regions, with_palette
-from hkc._data.marks.files import Shape
+from hkc._data.annotation.marks.files import Shape
+from hkc._data.result.levels import name_regions, with_palette
 
 if TYPE_CHECKING:
     from collections.abc import Mapping
 
-    from hkc._data.annotation import Annotation
-    from hkc._data.marks.placing import Placing
-    from hkc._data.result import Result
+    from hkc._data.annotation.base import Annotation
+    from hkc._data.annotation.marks.placing import Placing
+    from hkc._data.result.base import Result
 
 
 def _geometry(step: Mapping[str, Any]) -> tuple[str, list[tuple[float, ...]]]:

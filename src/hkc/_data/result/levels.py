@@ -11,15 +11,15 @@ import numpy as np
 from matplotlib import colormaps
 
 from hkc._checks import check_integer
-from hkc._data.colours import as_hex, shades, split_colours
-from hkc._data.regions import is_name, leaves_of, node_of, parts_of
-from hkc._data.result import Finer, Result
+from hkc._data.display.colours import as_hex, shades, split_colours
+from hkc._data.result.base import Finer, Result
+from hkc._data.result.regions import is_name, leaves_of, node_of, parts_of
 from hkc.core.kernels.features import set_sizes
 
 if TYPE_CHECKING:
     from collections.abc import Collection, Sequence
 
-    from hkc._data.annotation import Annotation
+    from hkc._data.annotation.base import Annotation
 
 
 def cut_result(result: Result, k: int, parent: str | None, splits: Collection[int] | None = None) -> Result:

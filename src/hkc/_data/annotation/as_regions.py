@@ -10,9 +10,9 @@ import numpy as np
 from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 
-from hkc._data.annotation import Annotation, cross_table
-from hkc._data.colours import name_colour
-from hkc._data.result import Result
+from hkc._data.annotation.base import Annotation, cross_table
+from hkc._data.display.colours import name_colour
+from hkc._data.result.base import Result
 from hkc.core.clustering.dendrogram import Dendrogram, Renumbered, linkage_splits
 
 if TYPE_CHECKING:

@@ -14,7 +14,7 @@ from matplotlib.colors import to_hex, to_rgba_array
 if TYPE_CHECKING:
     from collections.abc import Iterable, Sequence
 
-    from hkc._data.result import Result
+    from hkc._data.result.base import Result
     from hkc._types import Array
     from hkc.core.clustering.dendrogram import Dendrogram, Node
 

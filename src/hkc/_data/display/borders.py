@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.spatial import cKDTree
 
-from hkc._data.annotation import cross_table
-from hkc._data.colours import parted
-from hkc._data.sections import places_of
+from hkc._data.annotation.base import cross_table
+from hkc._data.display.colours import parted
+from hkc._data.display.sections import places_of
 
 if TYPE_CHECKING:
     from collections.abc import Collection
 
     from anndata import AnnData
 
-    from hkc._data.result import Result
+    from hkc._data.result.base import Result
 
 _SPOTS = 20_000
 

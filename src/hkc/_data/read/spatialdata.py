@@ -11,14 +11,14 @@ import pandas as pd
 import shapely
 from anndata import AnnData
 
-from hkc._data.places import is_stacked
-from hkc._data.positions import coordinates, has_coordinates
-from hkc._data.slots import LIBRARY, check_anndata, look_up
+from hkc._data.read.places import is_stacked
+from hkc._data.read.positions import coordinates, has_coordinates
+from hkc._data.read.slots import LIBRARY, check_anndata, look_up
 
 if TYPE_CHECKING:
     from collections.abc import Iterable, Mapping, Sequence
 
-    from hkc._data.result import Result
+    from hkc._data.result.base import Result
     from hkc._types import Array
     from hkc.core.space.plane import Plane
 

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from hkc._data import logg
-from hkc._data.expression import as_stored, no_source, source_of, symbols_of, var_of
-from hkc._data.modalities import read_modalities
-from hkc._data.places import Places, locate
-from hkc._data.positions import checked_positions, coordinates, has_coordinates
-from hkc._data.result import Result, from_params
-from hkc._data.slots import as_mask, look_up, outside_tissue, sections_by
+from hkc._data.read.expression import as_stored, no_source, source_of, symbols_of, var_of
+from hkc._data.read.modalities import read_modalities
+from hkc._data.read.places import Places, locate
+from hkc._data.read.positions import checked_positions, coordinates, has_coordinates
+from hkc._data.read.slots import as_mask, look_up, outside_tissue, sections_by
+from hkc._data.result.base import Result, from_params
 from hkc.core.compute.arrays import is_lazy
 from hkc.core.space.graph import Graph
 
@@ -135,8 +135,8 @@ def read_again(adata: AnnData, result: Result, rows: Array) -> Input:
     if slots.connectivity_key not in adata.obsp:
         slots = replace(slots, connectivity_key=None)
     allowed = var_of(adata, slots.use_raw).index.isin(result.genes["allowed"]) if "allowed" in result.genes else None
-    given = read_input(adata, slots, rows, mask_var=allowed, spatial=result.params["n_hops"] > 0)
-    return replace(given, source=as_stored(given.source, result))
+    input = read_input(adata, slots, rows, mask_var=allowed, spatial=result.params["n_hops"] > 0)
+    return replace(input, source=as_stored(input.source, result))
 
 
 def _report(slots: Slots, places: Places) -> None:
@@ -164,12 +164,12 @@ def _graph_key(adata: AnnData, slots: Slots) -> str | None:
 
 def by_symbols(sides: Sequence[tuple[AnnData, Input]], gene_symbols: str) -> list[Input]:
     """The inputs with their genes named by `gene_symbols`, which one of them at least must have."""
-    having = [gene_symbols in var_of(adata, given.slots.use_raw) for adata, given in sides]
+    having = [gene_symbols in var_of(adata, input.slots.use_raw) for adata, input in sides]
     return [
         replace(
-            given, source=replace(given.source, names=pd.Index(symbols_of(adata, given.source.names, gene_symbols)))
+            input, source=replace(input.source, names=pd.Index(symbols_of(adata, input.source.names, gene_symbols)))
         )
         if has or not any(having)
-        else given
-        for (adata, given), has in zip(sides, having, strict=True)
+        else input
+        for (adata, input), has in zip(sides, having, strict=True)
     ]

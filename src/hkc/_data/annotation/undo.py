@@ -10,7 +10,7 @@ import numpy as np
 if TYPE_CHECKING:
     from collections.abc import Mapping
 
-    from hkc._data.annotation import Annotation
+    from hkc._data.annotation.base import Annotation
     from hkc._types import Array
 
 _LAYERS = ("marks", "learnt", "branches")

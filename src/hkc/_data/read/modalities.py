@@ -34,13 +34,13 @@ def wishes_of(modalities: Any) -> tuple[list[str], list[float]]:
         )
     if EXPRESSION in keys:
         raise ValueError(f"{EXPRESSION!r} is what the genes are called, and they always count. Drop it, or rename it.")
-    given = dict(keys) if isinstance(keys, Mapping) else dict.fromkeys(keys)
+    input = dict(keys) if isinstance(keys, Mapping) else dict.fromkeys(keys)
     shares = [
-        np.nan if s is None else check_number(f"modalities[{k!r}]", s, 0, 1, closed=True) for k, s in given.items()
+        np.nan if s is None else check_number(f"modalities[{k!r}]", s, 0, 1, closed=True) for k, s in input.items()
     ]
     if np.nansum(shares) > 1 + 1e-9:
         raise ValueError(f"The shares in `modalities` add up to {np.nansum(shares):g}. Lower them to 1 at most.")
-    return list(given), shares
+    return list(input), shares
 
 
 def read_modalities(adata: AnnData, keys: Sequence[str], shares: Sequence[float], rows: Array) -> list[Modality]:

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from hkc._data.positions import coordinates, whole_section_keys
-from hkc._data.slots import LIBRARY, sections_by
+from hkc._data.read.positions import coordinates, whole_section_keys
+from hkc._data.read.slots import LIBRARY, sections_by
 
 if TYPE_CHECKING:
     from collections.abc import Sequence

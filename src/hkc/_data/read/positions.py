@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from hkc._data.slots import look_up
+from hkc._data.read.slots import look_up
 
 if TYPE_CHECKING:
     from collections.abc import Sequence

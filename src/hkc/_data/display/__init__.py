@@ -1,0 +1,1 @@
+"""What a figure needs: colours, sections, and values to colour by."""

@@ -1,0 +1,1 @@
+"""From an AnnData or a SpatialData to the input of a call."""

@@ -1,0 +1,1 @@
+"""What the data say: the regions and their tree, as plain values."""
