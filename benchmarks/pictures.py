@@ -23,9 +23,25 @@ def method():
     harness.publish_figure("method", figure, dpi=75)
 
 
+def nested_names(path):
+    """The published regions of a brain, nested as its coarser labels say."""
+    adata = ad.read_h5ad(path)
+    hkc.tl.hkc(adata := adata[adata.obs["region"].notna()].copy())
+    hkc.tl.mark(adata, "region")
+    below = adata.obs.groupby("coarse", observed=True)["region"].unique()
+    hkc.tl.nest(adata, {name: sorted(own) for name, own in below.items() if len(own) > 1})
+    hkc.tl.nest(adata, {"cerebral cortex": ["isocortex", "hippocampal formation"]})
+    figure, axes = plt.subplots(1, 2, figsize=(11, 5.2), layout="constrained")
+    for ax, key in zip(axes, ("hkc_name_level_1", "hkc"), strict=True):
+        hkc.pl.hkc_spatial(adata, key, ax=ax, show=False)
+    harness.publish_figure("nested_names", figure, dpi=80)
+
+
 def main():
     folders = harness.parser(__doc__).parse_args().folders
     method()
+    for path in (path for folder in folders for path in folder.glob("visium_mouse_brain_coronal.h5ad")):
+        nested_names(path)
     for path in (path for folder in folders for path in folder.glob("verafish_hippocampus.h5ad")):
         hkc.tl.hkc(adata := ad.read_h5ad(path), 8)
         harness.publish_figure("hippocampus", hkc.pl.hkc_dendrogram(adata, show=False).figure)

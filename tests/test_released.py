@@ -16,7 +16,9 @@ import hkc
 from hkc.cli import _parser
 
 DATA = Path(__file__).parent / "data"
-API = json.loads((DATA / "released_api.json").read_text())
+#: Each later file has what its release added.
+APIS = [json.loads(file.read_text()) for file in sorted(DATA.glob("released_api*.json"))]
+SIGNATURES = [pair for api in APIS for pair in api["signatures"].items()]
 EXPECTED = json.loads((DATA / "study_format_1.json").read_text(encoding="utf-8"))
 
 
@@ -29,9 +31,9 @@ def spelled(function):
     return kinds[False], kinds[True]
 
 
-@pytest.mark.parametrize("name", API["signatures"])
-def test_a_released_signature_has_only_gained_optional_parameters(name):
-    released, (positional, named) = API["signatures"][name], spelled(operator.attrgetter(name)(hkc))
+@pytest.mark.parametrize(("name", "released"), SIGNATURES)
+def test_a_released_signature_has_only_gained_optional_parameters(name, released):
+    positional, named = spelled(operator.attrgetter(name)(hkc))
     n = released.index("*") if "*" in released else len(released)
     assert positional[:n] == released[:n]
     assert [parameter for parameter in named if parameter in released] == released[n + 1 :]
@@ -40,12 +42,12 @@ def test_a_released_signature_has_only_gained_optional_parameters(name):
 
 def test_all_that_is_public_is_pinned():
     modules = [name for name in hkc.__all__ if name != "HKC"]
-    assert {f"{module}.{name}" for module in modules for name in getattr(hkc, module).__all__} <= set(API["signatures"])
+    assert {f"{module}.{name}" for module in modules for name in getattr(hkc, module).__all__} <= set(dict(SIGNATURES))
 
 
 def test_the_released_flags_are_as_they_were():
     flags = {" ".join(a.option_strings) or a.dest: f"{a.nargs} {a.default}" for a in _parser()._actions}
-    assert API["flags"].items() <= flags.items()
+    assert all(api["flags"].items() <= flags.items() for api in APIS)
 
 
 @pytest.fixture(params=["h5ad", "zarr"])

@@ -208,13 +208,14 @@ def _write(adata: AnnData, key: str, paths: dict[str, Path], gene_symbols: str |
 
     matplotlib.use("agg")
     from hkc import pl
+    from hkc._data import store
     from hkc.io._spot_tables import as_text
 
     if "csv" in paths:
         table = adata.obs[[key, f"{key}_confidence"]]
-        if (named := f"{key}_name") in adata.obs:
-            table = table.assign(**{named: adata.obs[named].map(as_text, na_action="ignore")})
-            table = table.join(adata.obs.filter([f"{named}_confidence"])) if adata.obs_names.is_unique else table
+        for named in adata.obs.columns.intersection(store.name_keys(adata, key)):
+            table = table.assign(**{named: adata.obs[named].map(as_text, na_action="ignore").array})
+            table = table.assign(**{name: own.array for name, own in adata.obs.filter([f"{named}_confidence"]).items()})
         table.rename(index=as_text, columns=as_text).to_csv(paths["csv"], index_label="spot", float_format="%.3f")
     for kind, plot in (("tree", pl.hkc_dendrogram), ("map", pl.hkc_spatial)):
         if kind in paths:

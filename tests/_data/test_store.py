@@ -47,7 +47,7 @@ def test_a_single_region_survives_disk(kind, tissue, tmp_path):
 
 
 def test_a_newer_format_says_to_upgrade(clustered):
-    clustered.uns["hkc"]["format_version"] = 2
+    clustered.uns["hkc"]["format_version"] += 1
     with pytest.raises(ValueError, match="Upgrade"):
         hkc.pl.hkc_spatial(clustered)
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from hkc._data.annotation.base import Annotation
 from hkc._data.display.colours import tree_colours
 from hkc._data.result.base import Finer, Result, from_params
 from hkc._pipeline.attributes import describe
@@ -114,6 +115,7 @@ def _result(input: Input, attributes: Attributes, model: Model) -> Result:
     touching = attributes.points.graph.edges_between(labels, k) > 0
     return Result(
         modalities=modalities,
+        annotation=Annotation.empty(input.n_obs),
         tree=model.level.tree,
         leaves=among_all(input, labels, -1),
         confidence=among_all(input, model.found.confidence, np.nan),

@@ -24,11 +24,11 @@ def rows_to_name(result: Result) -> Array:
     return np.flatnonzero((result.leaves >= 0) | (False if result.unmatched is None else result.unmatched))
 
 
-def names_to_spread(said: Annotation, rows: Array) -> Array:
+def names_to_spread(annotation: Annotation, rows: Array) -> Array:
     """The codes of the names that the user gave to `rows`. Raises unless there is a choice."""
-    own = np.where(said.marks[rows] >= 0, said.marks[rows], said.branches[rows])
+    own = annotation.taught[rows]
     if len(codes := np.flatnonzero(np.bincount(own + 1)[1:])) < 2:
-        found = f"only {said.names[codes[0]]!r} has been given" if len(codes) else "none has been given"
+        found = f"only {list(annotation.names)[codes[0]]!r} has been given" if len(codes) else "none has been given"
         raise ValueError(
             f"Spreading needs two names or more on the clustered spots, and {found}. Mark some spots of each region "
             "with `hkc.tl.mark`, or name branches with `hkc.tl.annotate`. One name such as 'other' may stand for "
@@ -53,11 +53,11 @@ class Spreader:
         points = describe(input, layout, recipe, seed).points
         return cls(input, Learner.prepare(points, layout, result.whole.leaves[input.rows], n_hops, seed))
 
-    def __call__(self, said: Annotation) -> Annotation:
-        """`said` with a learnt name and a confidence for each spot."""
+    def __call__(self, annotation: Annotation) -> Annotation:
+        """`annotation` with a learnt name and a confidence for each spot."""
         rows = self.input.rows
-        codes, number = names_to_spread(said, rows), np.full(len(said.names) + 1, -1)
+        codes, number = names_to_spread(annotation, rows), np.full(len(annotation.names) + 1, -1)
         number[codes] = np.arange(len(codes))
-        found = self.learner.spread(number[said.marks[rows]], number[said.branches[rows]], len(codes))
+        found = self.learner.spread(number[annotation.marks[rows]], number[annotation.branches[rows]], len(codes))
         learnt = among_all(self.input, codes[found.labels].astype(np.int16), -1)
-        return replace(said, learnt=learnt, confidence=among_all(self.input, found.confidence, np.nan))
+        return replace(annotation, learnt=learnt, confidence=among_all(self.input, found.confidence, np.nan))

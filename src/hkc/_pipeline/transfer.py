@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hkc import __version__
 from hkc._data.annotation.base import Annotation
 from hkc._data.result.base import Finer
 from hkc._pipeline.attributes import learn
@@ -70,27 +71,28 @@ def transfer_regions(
         confidence=among_all(query, found.confidence, np.nan),
         unmatched=among_all(query, strange, False),
         params=result.params | query.slots.params,
-        annotation=None,
+        annotation=Annotation.empty(query.n_obs),
+        version=__version__,
         comparison=None,
         parent=None,
     )
-    if (said := result.annotation) is None:
+    if not result.is_annotated:
         return moved
-    empty = replace(Annotation.empty(query.n_obs), names=said.names, colours=said.colours)
+    empty = Annotation.empty(query.n_obs, (annotation := result.annotation).names)
     if (by_leaf := _names_by_leaf(result)) is not None:
         return moved.annotated(replace(empty, branches=by_leaf[finest]))
     leaves = np.r_[whole.leaves[reference.rows], found.labels]
-    names, confidence = _learn_names(said.shown[reference.rows], points, layout, leaves, n_hops, seed)
+    names, confidence = _learn_names(annotation.shown[reference.rows], points, layout, leaves, n_hops, seed)
     learnt = among_all(query, np.where(strange, -1, names).astype(np.int16), -1)
     return moved.annotated(replace(empty, learnt=learnt, confidence=among_all(query, confidence * ~strange, np.nan)))
 
 
 def _names_by_leaf(result: Result) -> Array | None:
     """If only branches were named, the name of each finest leaf, and then -1."""
-    said, whole = result.said, result.whole
-    names = said.shared(said.branches, whole.leaves, whole.tree.n_leaves)
-    by_leaf = np.array([said.names.index(name) if name else -1 for name in (*names, "")], np.int16)
-    return by_leaf if (by_leaf[whole.leaves] == said.shown).all() else None
+    annotation, whole = result.annotation, result.whole
+    names = annotation.shared(annotation.branches, whole.leaves, whole.tree.n_leaves)
+    by_leaf = np.array([annotation.names.codes[name] for name in (*names, "")], np.int16)
+    return by_leaf if (by_leaf[whole.leaves] == annotation.shown).all() else None
 
 
 def _learn_names(known: Array, points: Points, layout: Layout, leaves: Array, n_hops: int, seed: int) -> Labelled:

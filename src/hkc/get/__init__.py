@@ -1,6 +1,7 @@
 """A stored result as tables and text."""
 
 from ._modalities import modalities
+from ._names import names
 from ._patches import patches
 from ._study import comparison, pseudobulk, sharing
 from ._tree import evidence, newick, split_markers, tree
@@ -9,6 +10,7 @@ __all__ = [
     "comparison",
     "evidence",
     "modalities",
+    "names",
     "newick",
     "patches",
     "pseudobulk",

@@ -15,6 +15,7 @@ from matplotlib.colors import to_rgb
 
 from hkc._checks import check_number
 from hkc._data import store
+from hkc._data.annotation.marks.classes import classification
 from hkc._data.display.sections import Section, places_of, sections_of
 from hkc._data.read.spatialdata import add_shapes, plain_table
 from hkc._files import whole_or_nothing
@@ -39,7 +40,8 @@ def write_outlines(
     """Write each connected piece of each region as a polygon with its holes.
 
     The GeoJSON has QuPath's layout for annotations. A region's name, or else its label, is in
-    ``properties.classification.name``, beside its colour.
+    ``properties.classification.name``, beside its colour. A nested name is a derived class, such as
+    ``"cancer: invasive"``, with its parts in ``properties.classification.names``.
 
     Parameters
     ----------
@@ -72,7 +74,7 @@ def write_outlines(
                 stacklevel=2,
             )
         with whole_or_nothing(Path(path)) as scratch:
-            scratch.write_text(_geojson(sections, frames, scale), encoding="utf-8")
+            scratch.write_text(_geojson(sections, frames, result, scale), encoding="utf-8")
     if table is not adata:
         suffixes = file_suffixes((section.name for section in sections), r"\W")
         for section, frame in zip(sections, frames, strict=True):
@@ -86,7 +88,7 @@ def outlines_by_library(adata: Any, key: str) -> Iterator[tuple[str, str]]:
     suffixes = file_suffixes(places_of(adata, result, np.flatnonzero(result.leaves >= 0)).libraries.categories)
     for library, planes in groupby(sections_of(adata, result, library_id=list(suffixes)), lambda one: one.library):
         sections, suffix = list(planes), suffixes[library or next(iter(suffixes))]
-        yield f"outlines{suffix}.geojson", _geojson(sections, [_pieces(one, result) for one in sections], 1)
+        yield f"outlines{suffix}.geojson", _geojson(sections, [_pieces(one, result) for one in sections], result, 1)
 
 
 def _pieces(section: Section, result: Result) -> pd.DataFrame:
@@ -97,18 +99,20 @@ def _pieces(section: Section, result: Result) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["name", "color", "geometry"])
 
 
-def _geojson(sections: list[Section], frames: list[pd.DataFrame], scale: float) -> str:
+def _geojson(sections: list[Section], frames: list[pd.DataFrame], result: Result, scale: float) -> str:
     features = [
-        _feature(name, colour, piece, section.name, scale)
+        _feature(result.annotation.names.lineage(name), colour, piece, section.name, scale)
         for section, frame in zip(sections, frames, strict=True)
         for name, colour, piece in frame.to_numpy()
     ]
     return json.dumps({"type": "FeatureCollection", "features": features})
 
 
-def _feature(name: str, colour: str, piece: shapely.Polygon, library: str, scale: float) -> dict[str, Any]:
-    classification = {"name": name, "color": [round(255 * part) for part in to_rgb(colour)]}
-    properties = {"objectType": "annotation", "name": name, "classification": classification} | (
+def _feature(
+    lineage: tuple[str, ...], colour: str, piece: shapely.Polygon, library: str, scale: float
+) -> dict[str, Any]:
+    own = classification(lineage) | {"color": [round(255 * part) for part in to_rgb(colour)]}
+    properties = {"objectType": "annotation", "name": lineage[-1], "classification": own} | (
         {"library_id": library} if library else {}
     )
     shape = shapely.geometry.polygon.orient(shapely.transform(piece, lambda xy: xy * scale))

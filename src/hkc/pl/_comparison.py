@@ -12,7 +12,7 @@ from matplotlib.transforms import blended_transform_factory
 from hkc._checks import check_number
 from hkc._data import store
 from hkc._data.display.colours import FADED
-from hkc._data.result.levels import recoloured
+from hkc._data.display.palettes import recoloured
 from hkc.get import comparison
 from hkc.pl._common import Palette, Save, finish, leaf_caption, legend_beside, literal
 from hkc.pl._dendrogram import draw_heights

@@ -10,8 +10,8 @@ import pandas as pd
 
 from hkc._checks import MAX_CLUSTERS, check_choice
 from hkc._data import store
+from hkc._data.display.palettes import recoloured
 from hkc._data.read.slots import obs_column
-from hkc._data.result.levels import recoloured
 from hkc.pl._common import finish, leaf_caption, literal
 from hkc.pl._dendrogram import draw_heights
 

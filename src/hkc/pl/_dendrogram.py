@@ -12,9 +12,9 @@ from matplotlib.patches import Rectangle
 from hkc._checks import check_integer
 from hkc._data import store
 from hkc._data.display.colours import leaf_colours
+from hkc._data.display.palettes import recoloured
 from hkc._data.display.sections import framed, sections_of
 from hkc._data.read.expression import with_symbols
-from hkc._data.result.levels import recoloured
 from hkc.pl._common import INK, finish, leaf_caption, literal
 from hkc.pl._tissue import mosaic_grid, paint
 
@@ -31,6 +31,8 @@ if TYPE_CHECKING:
     from hkc.pl._common import Palette, Save
 
 _FONT = 8.0
+#: Behind text that a line passes under.
+_WHITE = {"facecolor": "white", "linewidth": 0, "pad": 0.5}
 #: The width of a page, in inches.
 _PAGE = 7.5
 #: Height of a line of text and width of a letter, in inches.
@@ -101,6 +103,14 @@ def _top_genes(result: Result, n: int) -> dict[Node, list[str]]:
     }
 
 
+def _parents(result: Result) -> dict[Node, str]:
+    """The largest branches that are all of one parent, with its name."""
+    names, tree = result.annotation.names, result.tree
+    above = {side: result.title_of(left + right) for left, right in tree.splits for side in (left, right)}
+    titles = {node: result.title_of(node) for node in tree.split_of}
+    return {node: title for node, title in titles.items() if title != above.get(node) and len(names.family(title)) > 1}
+
+
 def _positions(tree: Dendrogram) -> dict[Node, float]:
     """Leaves stand at 0, 1, …, and a branch in the gap between its two sides, which no other has."""
     leaves: dict[Node, float] = {(leaf,): leaf for leaf in range(tree.n_leaves)}
@@ -136,7 +146,7 @@ def _mark_split(ax: Axes, x: float, y: float, number: int, result: Result, font:
 def draw_heights(ax: Axes, result: Result, *, sideways: bool = False) -> list[Line2D]:
     """The plain tree, with its leaves at the bottom or, `sideways`, on the right. Returns each split's line."""
     tree, turn = result.tree, slice(None, None, -1 if sideways else 1)
-    place, k, lines = _positions(tree), tree.n_leaves, []
+    place, k, lines, parents = _positions(tree), tree.n_leaves, [], _parents(result)
     # The square root spreads the many small splits, which would hide each other's numbers.
     height = {node: np.sqrt(tree.heights[j - 1] / tree.heights[0]) for node, j in tree.split_of.items()}
     if sideways:  # leaves room for the number and the support
@@ -148,6 +158,9 @@ def draw_heights(ax: Axes, result: Result, *, sideways: bool = False) -> list[Li
         lines += ax.plot(*line[turn], color=INK, linewidth=1)
         x, y = [place[left + right], top][turn]
         _mark_split(ax, x, y, number, result, _FONT, level=sideways)
+        if not sideways and (parent := parents.get(left + right)):
+            style: dict[str, Any] = {"textcoords": "offset points", "ha": "right", "fontsize": _FONT, "weight": "bold"}
+            ax.annotate(literal(parent), (x, y), (-_FONT, 0.5 * _FONT), bbox=_WHITE, **style)
     xs, ys = [np.arange(k), np.full(k, -0.02)][turn]
     ax.scatter(xs, ys, c=result.colours, marker="s", s=90, linewidths=0, zorder=3, clip_on=False)
     ax.grid(False)
@@ -181,9 +194,11 @@ def _draw_levels(ax: Axes | None, result: Result, grid: Array | None, genes: dic
     letters = {node: max(map(len, genes.get(node, ())), default=0) for node in tree.nodes}
     place, width = _packed(tree, {node: max(slot, 0.9 * (n + 1) * _LETTER) for node, n in letters.items()})
 
+    parents = _parents(result)
+
     def caption(node: Node) -> str:
         if len(node) > 1:
-            return ""
+            return textwrap.fill(literal(parents.get(node, "")), int(slot / _LETTER))
         text = leaf_caption(result, node[0]) + ("" if result.sizes[node[0]] else " (no spots)")
         return textwrap.fill(text, int(slot / _LETTER))
 
@@ -212,9 +227,9 @@ def _draw_levels(ax: Axes | None, result: Result, grid: Array | None, genes: dic
         else:
             extent = x - box[0] / 2, x + box[0] / 2, y + box[1], y
             ax.imshow(paint(grid, result.leaves, leaf_colours(result, node)), extent=extent, origin="upper")
-        ax.text(x, y + box[1] + 0.04, caption(node), ha="center", va="top", fontsize=font, color=INK)
+        bold: dict[str, Any] = {"weight": "bold", "bbox": _WHITE} if node in parents else {}
+        ax.text(x, y + box[1] + 0.04, caption(node), ha="center", va="top", fontsize=font, color=INK, **bold)
         if node in genes:
-            white = {"facecolor": "white", "linewidth": 0, "pad": 0.5}
             ax.text(
                 x,
                 y - 0.07,
@@ -223,7 +238,7 @@ def _draw_levels(ax: Axes | None, result: Result, grid: Array | None, genes: dic
                 va="bottom",
                 fontsize=0.9 * font,
                 style="italic",
-                bbox=white,
+                bbox=_WHITE,
             )
         if (number := tree.split_of.get(node)) is not None:
             bar, (a, b) = y + box[1] + stems[depth[node]], (place[side] for side in tree.splits[number - 1])

@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING, Any, Literal
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize, to_rgba, to_rgba_array
-from matplotlib.lines import Line2D
+from matplotlib.colors import Normalize, to_rgba_array
 from matplotlib.transforms import Affine2D
 
 from hkc._checks import check_choice, check_integer, check_number
 from hkc._data import store
 from hkc._data.display.colours import FADED
 from hkc._data.display.layers import Layer, layer_of
+from hkc._data.display.palettes import recoloured
 from hkc._data.display.sections import Section, framed, sections_of
-from hkc._data.result.levels import recoloured
 from hkc._data.result.regions import spots_of
-from hkc.pl._common import finish, legend_beside, literal
+from hkc.pl._common import finish, literal
+from hkc.pl._legend import grouped_legend
 from hkc.pl._panel import Panel
 from hkc.pl._tissue import grid_shape
 
@@ -143,7 +143,7 @@ def hkc_spatial(
     titles, hues, codes = (result := recoloured(result, palette)).titled
     wanted = codes >= 0 if groups is None else spots_of(result, groups)
     further = [color] if isinstance(color, str) else list(color or ())
-    layers = [Layer(np.where(wanted | (codes < 0), codes, len(titles)), titles, hues)]
+    layers = [Layer(np.where(wanted | (codes < 0), codes, len(titles)), titles, hues, result.annotation.names)]
     layers += [layer_of(adata, result, name, gene_symbols) for name in further]
 
     sections = find(most=36 if ax is None else None)
@@ -222,7 +222,4 @@ def _explain(ax: Axes, layer: Layer) -> None:
         ax.figure.colorbar(ScalarMappable(Normalize(*layer.limits)), cax=ax.inset_axes((1.03, 0.25, 0.03, 0.5)))
         return
     shown = _titles(layer)
-    dots = [
-        Line2D([], [], linestyle="", marker="o", markersize=8, color=to_rgba(layer.colours[code])) for code in shown
-    ]
-    legend_beside(ax, dots, shown.values(), handletextpad=0.1, columnspacing=0.6, ncols=-(-len(shown) // 14) or 1)
+    grouped_legend(ax, {title: layer.colours[code] for code, title in shown.items()}, layer.names)

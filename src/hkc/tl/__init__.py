@@ -6,6 +6,7 @@ from ._compare import compare
 from ._cut import cut
 from ._hkc import hkc
 from ._mark import mark
+from ._nest import delete_names, nest
 from ._rank_splits import rank_splits
 from ._spread import spread
 from ._subcluster import subcluster
@@ -18,8 +19,10 @@ __all__ = [
     "border_distance",
     "compare",
     "cut",
+    "delete_names",
     "hkc",
     "mark",
+    "nest",
     "rank_splits",
     "split_support",
     "spread",

@@ -4,18 +4,22 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from hkc._data import store
 from hkc._data.annotation.report_file import apply_file
+from hkc._data.annotation.steps import Delete, NameRegions, NameSpots, Recolour, Rename, Step, apply
 from hkc._data.read.slots import target_of
-from hkc._data.result.levels import name_regions, with_palette
-from hkc._data.result.regions import leaves_of
+from hkc._data.read.spatialdata import plain_table
+from hkc._data.result.regions import leaves_of, parts_of, spots_of
 
 if TYPE_CHECKING:
     from anndata import AnnData
+
+    from hkc._data.result.base import Result
 
 
 def annotate(
@@ -24,6 +28,7 @@ def annotate(
     key: str = "hkc",
     *,
     palette: Mapping[str, Any] | None = None,
+    table_key: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
     """Name leaves or whole branches. Plots then use the names.
@@ -31,19 +36,20 @@ def annotate(
     Parameters
     ----------
     adata
-        Holds a result of :func:`hkc.tl.hkc`.
+        An AnnData or a SpatialData that holds a result of :func:`hkc.tl.hkc`.
     names
         From a region to a name. A region is a leaf's label (``"3"``), the branch that a split divides
         (``"split 14"``), one of its sides (``"split 14 left"``), an earlier name, or a tuple of these.
         ``hkc.get.tree(adata, finest=True)`` lists them, also below the reported level. Several may share a
-        name, and a smaller branch overrides a larger one. Earlier names stay; ``""`` removes one. Marked
-        spots keep their marks. Or the path of a file that :func:`hkc.pl.hkc_report` saved.
+        name, and a smaller branch overrides a larger one. A branch whose spots all get finer names becomes their
+        parent. Earlier names stay, and one that is renamed keeps its children. ``""`` removes a name, but marked
+        spots keep their marks; see :func:`delete_names`. Or the path of a file that :func:`hkc.pl.hkc_report` saved.
     key
-        Where the result is.
+        Where the result is. With the column of names, the regions are the names and their branches.
     palette
         From a name to its colour, for all later plots.
-    copy
-        Return a new AnnData instead of writing to `adata`.
+    table_key, copy
+        As in :func:`hkc.tl.hkc`.
 
     Returns
     -------
@@ -54,6 +60,7 @@ def annotate(
     --------
     >>> hkc.tl.annotate(adata, {"split 2": "cancer", "0": "in situ", ("4", "5"): "stroma"})
     """
+    adata = plain_table(adata, table_key)
     if isinstance(names, str | os.PathLike):
         if not Path(names).is_file():
             raise FileNotFoundError(
@@ -65,20 +72,38 @@ def annotate(
     result = store.read(adata, key)
     if not isinstance(names, Mapping) or not all(isinstance(name, str) for name in names.values()):
         raise TypeError("`names` must map regions to strings, such as {'0': 'tumour', 'split 2': 'stroma'}.")
-    if (own := store.owner(adata, key)) != key:  # the regions are the names
-        by_size = sorted(names, key=lambda region: -len(leaves_of(result, region)))
-        names = {result.labels[leaf]: names[region] for region in by_size for leaf in leaves_of(result, region)}
-        result = store.read(adata, own)
-    annotation = with_palette(replace(result, annotation=name_regions(result, names)), palette or {})
-    store.write_names(adata := target_of(adata, copy=copy), own, result, annotation)
+    steps: list[Step] = [NameRegions(names)]
+    if (own := store.owner(adata, key)) != key:
+        named, result = result, store.read(adata, own)
+        steps = _among_names(named, result, names)
+    result = apply(result, *steps)
+    if unknown := [name for name in palette or () if name not in result.annotation.names]:
+        raise KeyError(f"`palette` has {unknown}, and the names are {list(result.annotation.names)}.")
+    store.update(adata := target_of(adata, copy=copy), own, apply(result, Recolour(palette or {})))
     return adata if copy else None
+
+
+def _among_names(named: Result, result: Result, names: Mapping[Any, str]) -> list[Step]:
+    """The steps for regions of `named`, whose leaves are the titles of `result`."""
+    known, new = result.annotation.names, dict[str, str]()
+    for region in sorted(names, key=lambda region: -np.count_nonzero(spots_of(named, region))):
+        for part in parts_of(region):
+            titles = [part] if part in known else [named.labels[leaf] for leaf in leaves_of(named, part)]
+            new |= dict.fromkeys(titles, names[region])
+    # A label stands for the spots of its leaf that have no name.
+    unnamed = [(name, spots_of(named, title)) for title, name in new.items() if title not in known]
+    return [
+        Delete([title for title, name in new.items() if title in known and not name], marks=False),
+        Rename({title: name for title, name in new.items() if name}),
+        NameSpots(unnamed),
+    ]
 
 
 def sync(adata: AnnData, key: str = "hkc") -> None:
     """Make Scanpy's copy of the tree fit again after subsetting, renaming or reordering.
 
     The functions of hkc follow such changes by themselves. ``sc.pl.dendrogram`` and
-    ``dendrogram=True`` do not. This puts the categories back in the tree's order, and stores
-    the tree of those that are left.
+    ``dendrogram=True`` do not. This puts the labels back in the tree's order, stores
+    the tree of those that are left, and brings the names' levels up to date.
     """
     store.write(adata, key := store.owner(adata, key), store.read(adata, key))

@@ -58,7 +58,6 @@ def cut(
         raise ValueError(f"The cut would replace the full tree in {key!r}. Choose another `key_added`.")
     coarse = with_clear_borders(adata, cut_result(result, k, key, splits), result.colours)
     adata = target_of(adata, copy=copy)
-    store.clear(adata, key_added)
-    store.write(adata, key_added, coarse)
+    store.overwrite(adata, key_added, coarse)
     logg.info(f"added `.obs[{key_added!r}]`, with {k} regions")
     return adata if copy else None

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +12,7 @@ from hkc._data import logg, store
 from hkc._data.annotation.marks.placing import Placing
 from hkc._data.annotation.marks.sources import read_marks
 from hkc._data.annotation.report_file import apply_file, is_file_of_names
+from hkc._data.annotation.steps import apply
 from hkc._data.read.slots import target_of
 from hkc._data.read.spatialdata import plain_table
 
@@ -35,7 +35,8 @@ def mark(
     """Say what some spots are. Nothing else changes until :func:`spread` learns from it.
 
     A mark wins over every other name, and stays through later calls, a second :func:`hkc.tl.hkc`
-    included. Earlier marks on other spots stay, and the name ``""`` removes a mark.
+    included. Earlier marks on other spots stay, and the name ``""`` removes a mark. A mark with a
+    parent's name says "one of these": it leaves finer marks in place, and :func:`spread` may refine it.
 
     Parameters
     ----------
@@ -51,7 +52,7 @@ def mark(
           or of the file that a report saved.
 
         Where outlines nest, the inner one wins. A line is a stroke, and a point marks the nearest spot.
-        A shape with a z marks the nearest plane of a stack.
+        QuPath's derived classes nest. A shape with a z marks the nearest plane of a stack.
     key
         Where the result is.
     library_id
@@ -81,9 +82,7 @@ def mark(
         table = apply_file(table, key, Path(marks), copy=copy)
         return table if copy else None
     scale, width = check_number("scale", scale, 0, np.inf), width and check_number("width", width, 0, np.inf)
-    said, colours = read_marks(adata, marks, Placing(table, result, library_id, scale, width, check))
-    annotation = result.said.marked(said)
-    annotation = replace(annotation, colours={**colours, **annotation.colours})
-    store.write_names(table := target_of(table, copy=copy), key, result, annotation)
-    logg.info(f"{np.count_nonzero(annotation.marks >= 0)} spots have a mark in `.obs['{key}_mark']`")
+    result = apply(result, read_marks(adata, marks, Placing(table, result, library_id, scale, width, check)))
+    store.update(table := target_of(table, copy=copy), key, result)
+    logg.info(f"{np.count_nonzero(result.annotation.marks >= 0)} spots have a mark in `.obs['{key}_mark']`")
     return table if copy else None

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from hkc._data import logg, store
+from hkc._data.annotation.steps import Adopt, apply
 from hkc._data.read.input import read_again
 from hkc._data.read.slots import check_writable, target_of
 from hkc._data.read.spatialdata import plain_table
@@ -42,10 +43,10 @@ def spread(
     table = plain_table(adata, table_key)
     result = store.read(table, key := store.owner(table, key))
     check_writable(table, copy=copy)
-    codes = names_to_spread(result.said, rows := rows_to_name(result))
+    codes = names_to_spread(result.annotation, rows := rows_to_name(result))
     start = logg.info(f"spreading {len(codes)} names")
     with scanpy_threads(n_jobs):
-        annotation = Spreader.prepare(read_again(table, result, rows), result)(result.said)
-    store.write_names(table := target_of(table, copy=copy), key, result, annotation)
+        annotation = Spreader.prepare(read_again(table, result, rows), result)(result.annotation)
+    store.update(table := target_of(table, copy=copy), key, apply(result, Adopt(annotation)))
     logg.info("    finished", time=start, deep=f"updated `.obs['{key}_name']` and `.obs['{key}_name_confidence']`")
     return table if copy else None

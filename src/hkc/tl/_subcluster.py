@@ -8,6 +8,7 @@ import numpy as np
 
 from hkc._checks import MAX_CLUSTERS, check_integer
 from hkc._data import logg, store
+from hkc._data.annotation.steps import Mark, NameSpots, Nest, Step, apply
 from hkc._data.display.borders import with_clear_borders
 from hkc._data.read.input import read_again
 from hkc._data.read.slots import target_of
@@ -65,12 +66,16 @@ def subcluster(
         branch = find_regions(input, stored_recipe(result), options)
     adata = target_of(adata, copy=copy)
     if (own := store.owner(adata, key)) == key:
-        store.forget_scanpy_results(adata, key)
         store.write(adata, key, with_clear_borders(adata, graft_result(result, leaf, branch), result.colours))
     else:
-        parts = [(f"{result.labels[leaf]},{part}", branch.leaves == part) for part in range(k)]
-        said = (result := store.read(adata, own)).said
-        marked = [(name, spots & (said.marks >= 0)) for name, spots in parts]
-        store.write_names(adata, own, result, said.with_branches(parts).marked(marked))
+        title = result.labels[leaf]
+        parts = [(f"{title},{part}", branch.leaves == part) for part in range(k)]
+        result = store.read(adata, own)
+        marked = [(name, spots & (result.annotation.marks >= 0)) for name, spots in parts]
+        steps: list[Step] = [NameSpots(parts), Mark(marked)]
+        # The parts take the place of a nested name.
+        if parent := result.annotation.names.lineage(title)[-2:-1]:
+            steps.append(Nest({parent[0]: [name for name, _ in parts]}))
+        store.update(adata, own, apply(result, *steps))
     logg.info("    finished", time=start, deep=f"updated `.obs[{key!r}]` and `.uns[{key!r}]`")
     return adata if copy else None

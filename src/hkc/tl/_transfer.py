@@ -13,7 +13,8 @@ from hkc._data import logg, store
 from hkc._data.read.expression import no_source
 from hkc._data.read.input import Slots, by_symbols, chosen_rows, read_again, read_input
 from hkc._data.read.modalities import has_modality
-from hkc._data.read.slots import check_anndata, target_of
+from hkc._data.read.slots import check_anndata, write_slot
+from hkc._data.read.spatialdata import is_spatialdata, plain_table, unwrap
 from hkc._data.settings import scanpy_threads
 from hkc._pipeline.transfer import transfer_regions
 
@@ -39,6 +40,7 @@ def transfer(
     mask_obs: str | Array | None = None,
     correct_sections: bool = True,
     tolerance: float = 3.0,
+    table_key: str | None = None,
     random_state: Seed = 0,
     n_jobs: int | None = None,
     copy: bool = False,
@@ -52,7 +54,7 @@ def transfer(
     Parameters
     ----------
     query
-        The new section or sections.
+        The new section or sections, as an AnnData or a SpatialData.
     reference
         Holds a result of :func:`hkc.tl.hkc`, and the data that it was made from. Not altered.
     key
@@ -67,6 +69,8 @@ def transfer(
         A spot resembles nothing if its neighbourhood departs from its region's mean expression
         by this many times more, in squared distance, than 99% of that region do in the reference.
         ``numpy.inf`` labels every spot.
+    table_key
+        The table of whichever of the two is a SpatialData with several.
     random_state, n_jobs, copy
         As in :func:`hkc.tl.hkc`.
 
@@ -75,7 +79,12 @@ def transfer(
     Sets in `query` the same entries as :func:`hkc.tl.hkc` and :func:`annotate`. Spots that
     resemble nothing get a missing label, and True in ``.obs[key + "_unmatched"]``.
     """
-    check_anndata(query, "query")
+    reference = plain_table(reference, table_key)
+    if not is_spatialdata(query):
+        check_anndata(query, "query")
+    data = unwrap(query, spatial_key, table_key if is_spatialdata(query) else None, None)
+    query, batch_key = data.table, batch_key or (None if library_key else data.batch_key)
+    library_key = library_key or data.library_key
     result = store.read(reference, key := store.owner(reference, key))
     tolerance, seed = check_number("tolerance", tolerance, 0, np.inf, closed=True), resolve_seed(random_state)
     if not result.sizes.any():
@@ -90,14 +99,18 @@ def transfer(
         warnings.warn(f"The query lacks {lacking}, so it is judged by the other modalities.", stacklevel=2)
     wishes = {name: share for name, share in wishes.items() if name not in lacking}
     slots = replace(slots, modalities=list(wishes), modality_shares=list(wishes.values()))
-    new = read_input(query, slots, chosen_rows(query, mask_obs), spatial=result.params["n_hops"] > 0)
+    new = read_input(
+        query, slots, chosen_rows(query, mask_obs), spatial=result.params["n_hops"] > 0, positions=data.positions
+    )
     if old.source.absent:
         new = replace(new, source=no_source(query, new.rows))
     if gene_symbols is not None:
         old, new = by_symbols([(reference, old), (query, new)], gene_symbols)
     with scanpy_threads(n_jobs):
         moved = transfer_regions(old, new, result, correct=correct_sections, tolerance=tolerance, seed=seed)
-    query = target_of(query, copy=copy)
+    query = write_slot(
+        data.owner(), "obsm", {} if data.positions is None else {str(spatial_key): data.positions}, copy=copy
+    )
     store.renew(query, key, moved)
     n_strange = int((moved.leaves[new.rows] < 0).sum())
     report = logg.warning if n_strange > len(new.rows) / 4 else logg.info

@@ -1,45 +1,46 @@
 """What the user says of the spots, and which word counts.
 
-A mark always wins. Under it, the latest call wins on the spots that it speaks of: `spread` lays its
-names over the named branches, and `annotate` lifts them again from the branches that it names.
+A mark always wins, though one of its children may refine it. Under it, the latest call wins on the spots that it
+speaks of: `spread` lays its names over the named branches, and `annotate` lifts them from the branches that it names.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from hkc._data.annotation.names import Names
+
 if TYPE_CHECKING:
-    from collections.abc import Iterable, Mapping, Sequence
+    from collections.abc import Collection, Iterable, Mapping, Sequence
 
     from hkc._types import Array
 
-MAX_NAMES = 500
 #: Names of some spots: each with its mask or rows. A later one overrides an earlier, and "" removes.
-Said = list[tuple[str, "Array"]]
+Assignments = list[tuple[str, "Array"]]
+LAYERS = ("marks", "learnt", "branches")
 
 
 @dataclass(frozen=True)
 class Annotation:
-    """Three layers of names. Each has one entry a spot: its place in `names`, or -1."""
+    """Layers of names. Each has one entry a spot: its place in `names`, or -1."""
 
-    names: tuple[str, ...]
+    names: Names
     marks: Array
     #: From `spread` or `transfer`.
     learnt: Array
     #: From `annotate`.
     branches: Array
     confidence: Array | None = None
-    colours: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
-    def empty(cls, n: int) -> Annotation:
+    def empty(cls, n: int, names: Names | None = None) -> Annotation:
         """Nothing said of `n` spots."""
-        return cls((), *np.full((3, n), -1, np.int16))
+        return cls(names or Names(), **dict.fromkeys(LAYERS, np.broadcast_to(np.int16(-1), n)))
 
     @cached_property
     def unmarked(self) -> Array:
@@ -47,76 +48,112 @@ class Annotation:
         return np.where(self.learnt >= 0, self.learnt, self.branches)
 
     @cached_property
+    def taught(self) -> Array:
+        """Each spot's name if nothing had been learnt."""
+        return np.where(self.marks >= 0, self.marks, self.branches)
+
+    @cached_property
     def shown(self) -> Array:
-        """Each spot's one name."""
-        return np.where(self.marks >= 0, self.marks, self.unmarked)
+        """Each spot's one name: the finest that it has."""
+        own = self.marks >= 0
+        if self.names.depth > 1:
+            own &= ~self.covers[self.marks, self.unmarked]
+        return np.where(own, self.marks, self.unmarked)
+
+    @cached_property
+    def covers(self) -> Array:
+        """Whether one name stands for another, by their codes. The last row and column are for no name."""
+        table = np.zeros((len(self.names) + 1,) * 2, bool)
+        for code, name in enumerate(self.names):
+            table[[self.names.codes[own] for own in self.names.lineage(name)], code] = True
+        return table
 
     def called(self, name: str) -> Array:
-        """The mask of the spots that go by `name`."""
-        return self.shown == self.names.index(name) if name in self.names else np.zeros(len(self.marks), bool)
+        """The mask of the spots that go by `name`, or by a name below it."""
+        return self.covers[self.names.codes.get(name, -1)][self.shown]
 
-    def knowing(self, names: Iterable[str]) -> Annotation:
-        """With a place for each of `names`."""
-        known = tuple(dict.fromkeys([*self.names, *filter(None, names)]))
-        if len(known) > MAX_NAMES:
-            raise ValueError(
-                f"That would make {len(known)} names, such as {list(known[-3:])}, and the limit is {MAX_NAMES}. "
-                "Names are for regions: check the column or the file."
+    def column(self, layer: Array) -> pd.Categorical:
+        """A layer as text."""
+        return pd.Categorical.from_codes(layer, pd.Index(list(self.names), object), validate=False)
+
+    def used(self, layer: Array) -> list[str]:
+        """The names that some spot has in `layer`."""
+        counts = np.bincount(layer + 1, minlength=len(self.names) + 1)[1:]
+        return [name for name, count in zip(self.names, counts, strict=True) if count]
+
+    def shared(self, layer: Array, groups: Array, k: int) -> list[str]:
+        """For each of `k` groups of spots, the finest name that stands for all of them in `layer`, or nothing."""
+        table, names = cross_table(groups, k, layer + 1, len(self.names) + 1), np.array(["", *self.names], object)
+        return [self.names.common(names[row > 0]) for row in table]
+
+    def under(self, names: Names, new: Mapping[str, str] | None = None, layers: Iterable[str] = LAYERS) -> Annotation:
+        """With another table of names. In `layers`, the spots of a name in `new` get its new one."""
+
+        def recoded(layer: str) -> Array:
+            targets = [new.get(name, name) if new and layer in layers else name for name in self.names]
+            codes = np.array([*(names.codes.get(name, -1) for name in targets), -1], np.int16)
+            return (
+                getattr(self, layer) if (codes[:-1] == np.arange(len(targets))).all() else codes[getattr(self, layer)]
             )
-        _check_storable(known)
-        return replace(self, names=known)
 
-    def _written(self, layer: Array, said: Said) -> Array:
-        layer = layer.copy()
-        for name, spots in said:
-            layer[spots] = self.names.index(name) if name else -1
-        return layer
+        return replace(self, names=names, **{layer: recoded(layer) for layer in LAYERS})
 
-    def marked(self, said: Said) -> Annotation:
-        """With further marks."""
-        known = self.knowing(name for name, _ in said)
-        return replace(known, marks=known._written(self.marks, said))
+    def written(self, layer: str, assignments: Assignments) -> Annotation:
+        """With further names in one layer, and nothing else changed."""
+        names, codes = self.names.knowing(name for name, _ in assignments), getattr(self, layer).copy()
+        for name, spots in assignments:
+            codes[spots] = names.codes[name]
+        return replace(self, names=names, **{layer: codes})
 
-    def with_branches(self, said: Said) -> Annotation:
+    def filled(self, layer: str, column: pd.Categorical) -> Annotation:
+        """With a whole layer from a column."""
+        names = self.names.knowing(column.categories)
+        codes = np.array([*(names.codes[name] for name in column.categories), -1], np.int16)
+        return replace(self, names=names, **{layer: codes[column.codes]})
+
+    def marked(self, assignments: Assignments) -> Annotation:
+        """With further marks. One that names a parent says "one of these", and so leaves a finer mark in place."""
+        new = self.written("marks", assignments)
+        if new.names.depth > 1:
+            new = replace(new, marks=np.where(new.covers[new.marks, self.marks], self.marks, new.marks))
+        return new
+
+    def with_branches(self, assignments: Assignments) -> Annotation:
         """With further named branches."""
-        known, confidence = self.knowing(name for name, _ in said), self.confidence
-        if confidence is not None:
+        if (confidence := self.confidence) is not None:
             confidence = confidence.copy()
-            for name, spots in said:
+            for name, spots in assignments:
                 confidence[spots] = 1 if name else np.nan
-        learnt = known._written(self.learnt, [("", spots) for _, spots in said])
-        return replace(known, branches=known._written(self.branches, said), learnt=learnt, confidence=confidence)
+        lifted = self.written("learnt", [("", spots) for _, spots in assignments])
+        return replace(lifted.written("branches", assignments), confidence=confidence)
 
     def renamed(self, new: Mapping[str, str]) -> Annotation:
-        """With names exchanged in all layers. Two that become one are merged, and "" removes a name."""
-        targets = [new.get(name, name) for name in self.names]
-        _check_storable(names := tuple(dict.fromkeys(filter(None, targets))))
-        codes = np.array([*(names.index(name) if name else -1 for name in targets), -1], np.int16)
-        # Of merged names, the one that stays as it was keeps its colour.
-        order = sorted(self.colours, key=lambda name: new.get(name, name) == name)
-        colours = {new.get(name, name): self.colours[name] for name in order if new.get(name, name)}
-        return Annotation(names, codes[self.marks], codes[self.learnt], codes[self.branches], self.confidence, colours)
+        """With names exchanged in all layers. Two that become one are merged."""
+        return self.under(self.names.renamed(new), new)
+
+    def deleted(self, names: Collection[str], *, marks: bool) -> Annotation:
+        """The spots and the children of `names` pass to their parents. Without `marks`, marked names live on."""
+        layers = LAYERS if marks else LAYERS[1:]
+        gone = set(names) - set(() if marks else self.used(self.marks))
+        new = self.under(self.names.without(gone), {name: self.names.nearest(name, names) for name in names}, layers)
+        if self.confidence is None:
+            return new
+        return replace(new, confidence=np.where(new.shown >= 0, self.confidence, np.float32(np.nan)))
+
+    def at_level(self, level: int) -> Annotation:
+        """With each name cut back to its `level` coarsest parts."""
+        finer = [name for name in self.names if len(self.names.lineage(name)) > level]
+        return self.under(self.names.without(finer), {name: self.names.lineage(name)[level - 1] for name in finer})
 
     def tidied(self) -> Annotation:
-        """Without the names that no spot has in any layer."""
-        layers = self.marks, self.learnt, self.branches
-        used = sum(np.bincount(layer + 1, minlength=len(self.names) + 1) for layer in layers)
-        unused = [name for name, count in zip(self.names, np.asarray(used)[1:], strict=True) if not count]
-        return self.renamed(dict.fromkeys(unused, "")) if unused else self
+        """Without the names that have no spot in any layer, no parent and no child."""
+        kept = {name for layer in LAYERS for name in self.used(getattr(self, layer))}
+        kept |= {own for name in self.names if self.names[name].parent for own in self.names.lineage(name)}
+        return self.under(self.names.without(unused)) if (unused := set(self.names) - kept) else self
 
     def only_marks(self) -> Annotation:
         """What holds whatever the tree is."""
-        return replace(Annotation.empty(len(self.marks)), names=self.names, marks=self.marks, colours=self.colours)
-
-    def shared(self, layer: Array, groups: Array, k: int) -> list[str]:
-        """For each of `k` groups of spots, the name that all of them have in `layer`, or nothing."""
-        table = cross_table(groups, k, layer + 1, len(self.names) + 1)
-        return [("", *self.names)[row.argmax()] if np.count_nonzero(row) == 1 else "" for row in table]
-
-
-def _check_storable(names: Iterable[str]) -> None:
-    if bad := [name for name in names if "\0" in name]:
-        raise ValueError(f"The name {bad[0]!r} holds a NUL character, so h5ad could not save it. Remove that.")
+        return replace(Annotation.empty(len(self.marks), self.names.changed(self.names, within="")), marks=self.marks)
 
 
 def cross_table(rows: Array, n_rows: int, columns: Array, n_columns: int) -> Array:
@@ -125,16 +162,18 @@ def cross_table(rows: Array, n_rows: int, columns: Array, n_columns: int) -> Arr
     return np.bincount(cells, minlength=(n_rows + 1) * (n_columns + 1)).reshape(n_rows + 1, -1)[1:, 1:]
 
 
-def as_names(values: pd.Series | Sequence[object]) -> pd.Categorical:
-    """A column as text. Whole numbers lose the ``.0`` that missing values gave them."""
-    found = pd.Categorical(values).remove_unused_categories()
+def as_names(values: pd.Series | Sequence[object], missing: Collection[str] = ()) -> pd.Categorical:
+    """A column as text, less the `missing` words. Whole numbers lose the ``.0`` that missing values gave them."""
+    found = pd.Categorical(values)
+    used = np.bincount(found.codes.astype(np.intp) + 1, minlength=len(found.categories) + 1)[1:] > 0
     texts = [str(int(c)) if isinstance(c, float) and c.is_integer() else str(c) for c in found.categories]
-    codes, names = pd.factorize(np.array(texts, object))
-    return pd.Categorical.from_codes(np.append(codes, -1)[found.codes], pd.Index(names, object))
+    kept = [text if is_used and text not in missing else None for text, is_used in zip(texts, used, strict=True)]
+    codes, names = pd.factorize(np.array(kept, object))
+    return pd.Categorical.from_codes(np.append(codes, -1)[found.codes], pd.Index(names, object), validate=False)
 
 
-def said_by(names: pd.Categorical, rows: Array | None = None) -> Said:
+def assignments_of(names: pd.Categorical, rows: Array | None = None) -> Assignments:
     """What a column says of `rows`, by default of all spots."""
-    Annotation.empty(0).knowing(names.categories)
+    Names().knowing(names.categories)  # refuses a column of barcodes before it is gone through
     rows = np.arange(len(names)) if rows is None else rows
     return [(name, rows[names.codes == code]) for code, name in enumerate(names.categories)]

@@ -10,8 +10,9 @@ import shapely
 from hkc._checks import check_integer
 from hkc._data import store
 from hkc._data.annotation.marks.placing import Placing
-from hkc._data.annotation.steps import apply_step
-from hkc._data.read.slots import target_of
+from hkc._data.annotation.steps import NameSpots, apply
+from hkc._data.annotation.viewer_steps import read_step
+from hkc._data.read.slots import all_or_nothing, target_of
 from hkc._data.result.levels import check_level, cut_result
 from hkc._text import open_text, read_json
 
@@ -53,7 +54,7 @@ def apply_file(adata: AnnData, key: str, path: Path, *, copy: bool) -> AnnData:
     placing = Placing(adata, result, check=content.get("run") != result.run)
     try:
         for step in steps:
-            result = result.annotated(apply_step(result, step, placing))
+            result = apply(result, *read_step(step, placing))
     except (LookupError, TypeError, AttributeError, ValueError, shapely.errors.ShapelyError) as error:
         raise ValueError(f"{path} is damaged, or of another section: {error}") from None
     store.update(adata := target_of(adata, copy=copy), key, result)
@@ -64,20 +65,23 @@ def _apply_by_leaf(
     adata: AnnData, key: str, result: Result, content: dict[str, Any], path: Path, *, copy: bool
 ) -> AnnData:
     """These names replace those of all branches. A level other than the reported one is stored beside it."""
-    tree, splits, names, view = result.whole.tree, content.get("splits"), content.get("names"), f"{key}_view"
+    tree, splits, names = result.whole.tree, content.get("splits"), content.get("names")
     if not isinstance(splits, list) or not isinstance(names, list) or list(map(type, names)) != [str] * tree.n_leaves:
         raise ValueError(f"{path} is damaged. Download it from the report again.")
     # A name on part of a closed branch keeps that branch open.
     mixed = {j for node, j in tree.split_of.items() if len({names[leaf] for leaf in node}) > 1}
     splits = sorted({*(check_integer("splits", j, 1) for j in splits), *mixed})
     check_level(result, len(splits) + 1, splits)
-    said = [(name, result.whole.leaves == leaf) for leaf, name in enumerate(names)]
-    said = [(name, spots) for name, spots in said if name or (result.said.branches[spots] >= 0).any()]
-    result = result.annotated(result.said.with_branches(said))
-    store.update(adata := target_of(adata, copy=copy), key, result)
-    if splits == list(range(1, result.tree.n_leaves)):
-        store.remove_cut(adata, view, key)
-    else:
-        store.clear(adata, view)
-        store.write(adata, view, cut_result(result, len(splits) + 1, key, splits))
+    named = [(name, result.whole.leaves == leaf) for leaf, name in enumerate(names)]
+    named = [(name, spots) for name, spots in named if name or (result.annotation.branches[spots] >= 0).any()]
+    _store_with_view(adata := target_of(adata, copy=copy), key, apply(result, NameSpots(named)), splits)
     return adata
+
+
+@all_or_nothing
+def _store_with_view(adata: AnnData, key: str, result: Result, splits: list[int]) -> None:
+    store.update(adata, key, result)
+    if splits == list(range(1, result.tree.n_leaves)):
+        store.remove_cut(adata, f"{key}_view", key)
+    else:
+        store.overwrite(adata, f"{key}_view", cut_result(result, len(splits) + 1, key, splits))

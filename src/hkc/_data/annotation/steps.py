@@ -1,57 +1,162 @@
-"""What someone did in the viewer, step by step. `docs/format.md` lists the kinds."""
+"""Every change of the annotation is a step, whether it comes from a call, a file or the viewer."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
-import shapely
+import numpy as np
 
-from hkc._data.annotation.marks.files import Shape
-from hkc._data.result.levels import name_regions, with_palette
+from hkc._data.annotation.covering import with_branch, with_covered
+from hkc._data.annotation.names import Names
+from hkc._data.display.colours import checked_colours
+from hkc._data.display.palettes import with_name_colours
+from hkc._data.result.regions import is_name, node_of, parts_of
 
 if TYPE_CHECKING:
-    from collections.abc import Mapping
+    from collections.abc import Mapping, Sequence
 
-    from hkc._data.annotation.base import Annotation
-    from hkc._data.annotation.marks.placing import Placing
+    from hkc._data.annotation.base import Annotation, Assignments
     from hkc._data.result.base import Result
+    from hkc._types import Array
 
 
-def _geometry(step: Mapping[str, Any]) -> tuple[str, list[tuple[float, ...]]]:
-    depth = [] if step.get("z") is None else [step["z"]]
-    points = [tuple(map(float, (x, y, *depth))) for x, y in step.get("polygon") or step["line"]]
-    return ("Polygon" if "polygon" in step else "LineString" if len(set(points)) > 1 else "MultiPoint"), points
+@dataclass(frozen=True)
+class Mark:
+    """Mark spots. `known` is what their source says of the names; what the annotation says comes first."""
+
+    spots: Assignments
+    known: Names = field(default_factory=Names)
 
 
-def _text(value: Any) -> str:
-    if not isinstance(value, str):
-        raise TypeError(f"a name must be text, got {value!r}")
-    return value
+@dataclass(frozen=True)
+class NameRegions:
+    """Name branches, a smaller over a larger, and exchange earlier names, as :func:`hkc.tl.annotate` does."""
+
+    names: Mapping[Any, str]
 
 
-def apply_step(result: Result, step: Mapping[str, Any], placing: Placing) -> Annotation:
-    """The annotation of `result` after one step."""
-    said = result.said
-    if "mark" in step:
-        kind, points = _geometry(step)
-        shape = Shape(_text(step["mark"]), getattr(shapely, kind)(points), step.get("library"))
-        said = said.marked(placing.by_shapes([shape], float(step.get("width", 0)) or None))
-    elif "branch" in step:
-        said = name_regions(result, {step["branch"]: _text(step["name"])})
-    elif "rename" in step:
-        said = said.renamed({step["rename"]: _text(step["name"])})
-    return with_palette(replace(result, annotation=said), dict(step.get("colours", ())), strict=False)
+@dataclass(frozen=True)
+class NameSpots:
+    """Name spots as if each set were a branch."""
+
+    spots: Assignments
 
 
-def as_call(step: Mapping[str, Any], key: str) -> str:
-    """The code that does what a step does."""
-    palette = f", palette={dict(step['colours'])!r}" if step.get("colours") else ""
-    if "mark" not in step:
-        names = {step.get("branch", step.get("rename")): step["name"]} if "name" in step else {}
-        return f"hkc.tl.annotate(adata, {names!r}, key={key!r}{palette})"
-    kind, points = _geometry(step)
-    options = {"key": key, "library_id": step.get("library"), "width": step.get("width"), "check": False}
-    arguments = ", ".join(f"{name}={value!r}" for name, value in options.items() if value is not None)
-    call = f"hkc.tl.mark(adata, {{{step['mark']!r}: shapely.{kind}({points})}}, {arguments})"
-    return f"{call}\nhkc.tl.annotate(adata, {{}}, key={key!r}{palette})" if palette else call
+@dataclass(frozen=True)
+class Rename:
+    """Exchange names. Two that become one are merged."""
+
+    names: Mapping[str, str]
+
+
+@dataclass(frozen=True)
+class Delete:
+    """Remove names. Without `marks`, marked spots keep them."""
+
+    names: Sequence[str]
+    marks: bool = True
+
+
+@dataclass(frozen=True)
+class Nest:
+    """Put names under parents, in this order."""
+
+    children: Mapping[str, Sequence[str]]
+
+
+@dataclass(frozen=True)
+class Recolour:
+    """Colour names. Unless `chosen`, the colours are only proposals for names that have none."""
+
+    colours: Mapping[str, Any]
+    chosen: bool = True
+
+
+@dataclass(frozen=True)
+class Adopt:
+    """Take over an annotation that was worked out from this one, by the learner or by undoing."""
+
+    annotation: Annotation
+
+
+Step = Mark | NameRegions | NameSpots | Rename | Delete | Nest | Recolour | Adopt
+
+
+def apply(result: Result, *steps: Step) -> Result:
+    """`result` after the steps. Nothing is stored, so a step that fails leaves no trace."""
+    for step in steps:
+        result = replace(result, annotation=_after(result, step))
+    return with_name_colours(result.annotated(result.annotation))
+
+
+def _after(result: Result, step: Step) -> Annotation:
+    annotation, names = result.annotation, result.annotation.names
+    match step:
+        case Mark():
+            known = annotation.under(_informed(names, step.known).knowing(name for name, _ in step.spots))
+            return with_covered(known, known.marked(step.spots))
+        case NameRegions():
+            return _name_regions(result, step.names)
+        case NameSpots():
+            return annotation.with_branches(step.spots)
+        case Rename():
+            return annotation.renamed(step.names)
+        case Delete():
+            names.check(step.names)
+            return annotation.deleted(step.names, marks=step.marks)
+        case Nest():
+            return annotation.under(_nested(names, step.children))
+        case Recolour():
+            colours = dict(zip(step.colours, checked_colours(list(step.colours.values())), strict=True))
+            return annotation.under(names.coloured(colours, chosen=step.chosen))
+        case Adopt():
+            return step.annotation
+
+
+def _informed(names: Names, known: Names) -> Names:
+    """`known` fills in the colours and parents that `names` lack."""
+    names = names.knowing(known)
+    for name in known:
+        if (parent := known[name].parent) and not names[name].parent and name not in names.lineage(parent):
+            names = names.nested({name: parent})
+    for name in known.grouped:
+        if known[name].colour and not names[name].colour:
+            names = names.changed([name], colour=known[name].colour, chosen=known[name].chosen)
+    return names
+
+
+def _nested(names: Names, children: Mapping[str, Sequence[str]]) -> Names:
+    parents: dict[str, str] = {}
+    for parent, own in children.items():
+        for name in own:
+            if parents.setdefault(name, parent) != parent:
+                raise ValueError(f"{name!r} is under both {parents[name]!r} and {parent!r}. A name has one parent.")
+    names = names.nested(parents)
+    # The lists say in which order children stand, and the dict in which order families do.
+    for group in (*children.values(), [parent for parent in children if parent]):
+        names = names.ordered([own for name in group for own in names.grouped if name in names.lineage(own)])
+    return names
+
+
+def _name_regions(result: Result, names: Mapping[Any, str]) -> Annotation:
+    annotation, level = result.annotation, result.whole.tree.cut(result.tree.n_leaves).region
+    renamed: dict[str, str] = {}
+    branches: list[tuple[int, int, str, Array]] = []
+    for region, name in names.items():
+        parts = parts_of(region)
+        renamed |= {part: name for part in parts if is_name(result, part)}
+        if node := [leaf for part in parts if not is_name(result, part) for leaf in node_of(result, part)]:
+            branches.append((len(set(level[node])), len(node), name, np.isin(result.whole.leaves, node)))
+    # A name stands for its branch, and so overrides a larger one.
+    for old, name in renamed.items() if branches else ():
+        if (spots := annotation.branches == annotation.names.codes[old]).any() and old in result.titles:
+            node = list(node_of(result, old))
+            name = name or annotation.names[old].parent
+            branches.append((len(set(level[node])), len(node), name, spots & (annotation.learnt < 0)))
+    annotation = annotation.deleted([old for old, name in renamed.items() if not name], marks=False)
+    annotation = annotation.renamed({old: name for old, name in renamed.items() if name})
+    annotation = annotation.under(annotation.names.knowing(names.values()))
+    for *_, name, spots in sorted(branches, key=lambda branch: (-branch[0], -branch[1])):
+        annotation = with_branch(annotation, name, spots)
+    return annotation

@@ -7,28 +7,27 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from collections.abc import Mapping
+from hkc._data.annotation.base import LAYERS
+from hkc._data.annotation.names import Names
 
+if TYPE_CHECKING:
     from hkc._data.annotation.base import Annotation
     from hkc._types import Array
 
-_LAYERS = ("marks", "learnt", "branches")
-
 
 class _Side(NamedTuple):
-    """What the changed spots held at one time."""
+    """What the names and the changed spots held at one time."""
 
+    names: Names
     layers: list[Array]
     confidence: Array | None
-    colours: Mapping[str, str]
 
 
 @dataclass(frozen=True)
 class Change:
-    """For each layer, the spots that changed."""
+    """For each layer, the spots that changed. Their codes are places in `names`."""
 
-    names: tuple[str, ...]
+    names: Names
     rows: list[Array]
     before: _Side
     after: _Side
@@ -36,14 +35,14 @@ class Change:
     @classmethod
     def between(cls, old: Annotation, new: Annotation) -> Change:
         """What leads from `old` to `new`."""
-        names = tuple(dict.fromkeys((*old.names, *new.names)))
-        layers = [[_recoded(getattr(side, layer), side.names, names) for layer in _LAYERS] for side in (old, new)]
+        names = old.names.knowing(new.names)
+        layers = [[getattr(side, layer) for layer in LAYERS] for side in (old.under(names), new.under(names))]
         rows = [np.flatnonzero(a != b).astype(np.int32) for a, b in zip(*layers, strict=True)]
         before, after = (
             _Side(
+                side.names,
                 [layer[changed] for layer, changed in zip(own, rows, strict=True)],
                 None if side.confidence is None else side.confidence.astype(np.float16),
-                side.colours,
             )
             for own, side in zip(layers, (old, new), strict=True)
         )
@@ -53,25 +52,24 @@ class Change:
         """The way back."""
         return replace(self, before=self.after, after=self.before)
 
-    def apply(self, said: Annotation) -> Annotation:
+    def apply(self, annotation: Annotation) -> Annotation:
         """Make the change wherever things still are as it found them, so that what was said since stays."""
-        said, layers = said.knowing(self.names), {}
-        for layer, rows, old, new in zip(_LAYERS, self.rows, self.before.layers, self.after.layers, strict=True):
-            layers[layer] = codes = getattr(said, layer).copy()
-            same = codes[rows] == _recoded(old, self.names, said.names)
-            codes[rows[same]] = _recoded(new, self.names, said.names)[same]
-        colours = {
-            name: colour
-            for name, colour in self.after.colours.items()
-            if name not in said.colours or said.colours[name] == self.before.colours.get(name)
-        }
-        confidence, found = said.confidence, self.before.confidence
+        annotation, layers = annotation.under(self._names(annotation.names)), {}
+        places = np.array([*(annotation.names.codes[name] for name in self.names), -1], np.int16)
+        for layer, rows, old, new in zip(LAYERS, self.rows, self.before.layers, self.after.layers, strict=True):
+            layers[layer] = codes = getattr(annotation, layer).copy()
+            same = codes[rows] == places[old]
+            codes[rows[same]] = places[new[same]]
+        confidence, found = annotation.confidence, self.before.confidence
         if confidence is None or found is None:
             confidence = self.after.confidence if confidence is found else confidence
         elif np.array_equal(confidence.astype(np.float16), found, equal_nan=True):
             confidence = self.after.confidence
-        return replace(said, confidence=confidence, colours={**said.colours, **colours}, **layers)
+        return replace(annotation, confidence=confidence, **layers)
 
-
-def _recoded(codes: Array, names: tuple[str, ...], into: tuple[str, ...]) -> Array:
-    return np.array([*map(into.index, names), -1], np.int16)[codes]
+    def _names(self, now: Names) -> Names:
+        before, after = self.before.names, self.after.names
+        since = [(name, now[name]) for name in now if now[name] != before.entries.get(name)]
+        # A name that the change took away gives up its parent, and so goes once it has no spots.
+        rest = [(name, now[name]._replace(parent="")) for name in now]
+        return Names.merged([*since, *after.entries.items(), *rest]).ordered(list(after)).knowing(self.names)

@@ -127,10 +127,10 @@ def tree_colours(tree: Dendrogram, touching: Array, sizes: Array) -> list[str]:
     return parted(wished, touching, np.argsort(-touching.sum(axis=1), kind="stable"))
 
 
-def shades(parent: str, taken: Sequence[str], n: int) -> list[str]:
-    """`parent` and ``n - 1`` colours of about its hue, as far as can be from those taken."""
+def shades(parent: str, taken: Sequence[str], n: int, turn: float | None = None) -> list[str]:
+    """`parent` and ``n - 1`` colours within `turn` radians of its hue, as far as can be from those taken."""
     _, a, b = to_oklab([parent])[0]
-    turns = np.linspace(-1, 1, 15) * min(0.2 + 0.1 * n, np.pi)
+    turns = np.linspace(-1, 1, 15) * (turn or min(0.2 + 0.1 * n, np.pi))
     pool = _vivid(np.repeat(np.linspace(0.38, 0.86, 17), len(turns)), np.tile(np.arctan2(b, a) + turns, 17))
     lab, chosen = to_oklab(pool), [parent]
     room = np.linalg.norm(lab[:, None] - to_oklab([*taken, parent]), axis=2).min(axis=1)
@@ -138,6 +138,12 @@ def shades(parent: str, taken: Sequence[str], n: int) -> list[str]:
         chosen.append(to_hex(pool[best := room.argmax()]))
         room = np.minimum(room, np.linalg.norm(lab - lab[best], axis=1))
     return chosen
+
+
+def family_shades(parent: str, taken: Sequence[str], n: int) -> list[str]:
+    """`n` colours close to the hue of `parent` and far from those taken, from dark to light."""
+    found = shades(parent, taken, n + 1, turn=min(0.1 + 0.06 * n, 0.6))[1:]
+    return [found[i] for i in np.argsort(to_oklab(found)[:, 0])]
 
 
 def distinct_colours(taken: Sequence[str], n: int) -> list[str]:
@@ -180,6 +186,13 @@ def split_colours(colours: list[str], parents: Sequence[Node], sizes: Array) -> 
             parts, shades(colours[parts[0]], colours, len(parts)) if len(parts) > 1 else [], strict=False
         ):
             colours[part] = shade
+    return colours
+
+
+def checked_colours(palette: Sequence[Any]) -> list[str]:
+    """The user's colours as hex."""
+    if len(colours := [found for colour in palette for found in as_hex([colour])]) < len(palette):
+        raise ValueError(f"`palette` must hold colours that matplotlib knows, got {palette!r}.")
     return colours
 
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hkc._data import store
 from hkc._data.annotation.base import as_names
+from hkc._data.annotation.names import Names
 from hkc._data.display.colours import as_hex, distinct_colours
 from hkc._data.read.expression import stored_source, symbols_of
 from hkc._data.read.slots import obs_column
@@ -30,6 +32,8 @@ class Layer:
     values: Array
     categories: list[str] | None = None
     colours: list[str] | None = None
+    #: How the categories nest, if they are names.
+    names: Names = field(default_factory=Names)
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -46,7 +50,7 @@ def column_names(adata: AnnData, sections: list[Array] | None = None) -> list[st
     return [
         name
         for name, column in columns.items()
-        if not name.endswith(("_leaf_id", "_name_id", "_finest"))
+        if not store.is_bookkeeping(name)
         and (column.dtype.kind in "iuf" or column.iloc[:: 1 + len(column) // 20_000].nunique() <= MAX_CATEGORIES)
         and (sections is None or any(column.iloc[rows].nunique(dropna=False) > 1 for rows in sections))
     ]
@@ -67,6 +71,9 @@ def column_layer(adata: AnnData, name: str) -> Layer:
 
 def layer_of(adata: AnnData, result: Result, name: str, gene_symbols: str | None) -> Layer:
     """A column, or else a gene's normalised logarithms."""
+    if name in adata.obs and store.owner(adata, name) != name:
+        titles, colours, codes = (named := store.read(adata, name)).titled
+        return Layer(codes, titles, colours, named.annotation.names)
     if name in adata.obs:
         return column_layer(adata, name)
     logged = Logged.of(stored_source(adata, result), np.flatnonzero(result.leaves >= 0))

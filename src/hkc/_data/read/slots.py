@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from functools import wraps
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 if TYPE_CHECKING:
-    from collections.abc import Mapping
+    from collections.abc import Callable, Mapping
 
     from hkc._types import Array
 
 
 #: The column that names the samples of a study, as in Squidpy.
 LIBRARY = "library_id"
+P = ParamSpec("P")
 
 
 def check_anndata(adata: Any, name: str = "adata") -> None:
@@ -45,6 +47,21 @@ def target_of(adata: AnnData, *, copy: bool) -> AnnData:
     if adata.is_view:
         adata.uns = dict(adata.uns)  # assigning makes a view an object of its own, which deleting does not
     return adata
+
+
+def all_or_nothing(write: Callable[Concatenate[AnnData, P], None]) -> Callable[Concatenate[AnnData, P], None]:
+    """Put ``.obs`` and ``.uns`` back if `write` fails or is interrupted. It may not alter an entry in place."""
+
+    @wraps(write)
+    def guarded(adata: AnnData, /, *arguments: P.args, **options: P.kwargs) -> None:
+        before = adata.obs.copy(deep=False), dict(adata.uns)
+        try:
+            write(adata, *arguments, **options)
+        except BaseException:
+            adata.obs, adata.uns = before
+            raise
+
+    return guarded
 
 
 def look_up(container: Any, key: Any, argument: str, place: str) -> Any:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar, cast
 import numpy as np
 import pandas as pd
 
+from hkc import __version__
 from hkc._data.annotation.base import Annotation, cross_table
 from hkc.core.kernels.features import set_sizes
 
@@ -64,9 +65,9 @@ class Result:
     labels: list[str]
     colours: list[str]
     params: dict[str, Any]
+    annotation: Annotation
     finer: Finer | None = None
-    annotation: Annotation | None = None
-    #: The name that all spots of a leaf share, or nothing. A leaf without spots keeps the one that it had.
+    #: The name that stands for all spots of a leaf, or nothing. A leaf without spots keeps the one that it had.
     names: list[str] | None = None
     #: From `split_support`; one value a split.
     support: Array | None = None
@@ -84,6 +85,8 @@ class Result:
     unmatched: Array | None = None
     #: Set anew when None. Pass None whenever the leaves change their meaning.
     run: int | None = None
+    #: The version of hkc that found the regions; empty if that was before it was recorded.
+    version: str = __version__
 
     @property
     def whole(self) -> Finer:
@@ -96,9 +99,17 @@ class Result:
         return set_sizes(self.leaves, self.tree.n_leaves)
 
     @property
-    def said(self) -> Annotation:
-        """The annotation, which may be empty."""
-        return self.annotation or Annotation.empty(len(self.leaves))
+    def is_annotated(self) -> bool:
+        """Whether the result has a column of names, even if all names have been removed since."""
+        return self.names is not None
+
+    def unnamed(self) -> Result:
+        """The regions alone."""
+        return replace(self, annotation=Annotation.empty(len(self.leaves)), names=None)
+
+    def at_level(self, level: int) -> Result:
+        """With the names of one level, 1 being the coarsest."""
+        return replace(self, annotation=self.annotation.at_level(level))
 
     def annotated(self, annotation: Annotation) -> Result:
         """With this annotation, and the leaves' names that follow from it."""
@@ -117,32 +128,40 @@ class Result:
 
     @cached_property
     def titled(self) -> Titled:
-        """The titles that spots have, in the tree's order. A name without a colour takes its main leaf's."""
-        said, k = self.said, self.tree.n_leaves
-        places, titles = pd.factorize(np.array([*said.names, *self.labels], object))
-        by_leaf = np.append(places[len(said.names) :], -1)
-        codes = np.where(said.shown >= 0, np.append(places, -1)[said.shown], by_leaf[self.leaves])
-        table = cross_table(self.leaves, k, codes, len(titles))
+        """The titles that spots have. A name without a colour takes its main leaf's.
+
+        Labels stand where the tree has them. Names fill the other places in the user's order, each family together.
+        """
+        shown, names, k = self.annotation.shown, self.annotation.names, self.tree.n_leaves
+        places, titles = pd.factorize(np.array([*names, *self.labels], object))
+        codes = np.where(shown >= 0, shown, np.append(places[len(names) :], -1)[self.leaves])
+        table, used = cross_table(self.leaves, k, codes, len(titles)), set_sizes(codes, len(titles)) > 0
         main, leading = table.argmax(axis=0), (table == table.max(axis=1, keepdims=True)) & (table > 0)
-        order = np.argsort(np.where(leading.any(axis=0), leading.argmax(axis=0), main + 0.5), kind="stable")
-        order = order[set_sizes(codes, len(titles))[order] > 0]
+        by_tree = np.argsort(np.where(leading.any(axis=0), leading.argmax(axis=0), main + 0.5), kind="stable")
+        families: dict[str, list[int]] = {}
+        for name in names.grouped:
+            if used[names.codes[name]]:
+                families.setdefault(names.lineage(name)[0], []).append(names.codes[name])
+        slots = {names.lineage(titles[code])[0] if code < len(names) else code: code for code in by_tree if used[code]}
+        turn = iter(families.values())
+        order = [own for code in slots.values() for own in (next(turn) if code < len(names) else [code])]
         number = np.full(len(titles) + 1, -1, np.int16)
         number[order] = np.arange(len(order))
-        colours = [said.colours.get(titles[code], self.colours[main[code]]) for code in order]
+        colours = [(code < len(names) and names[titles[code]].colour) or self.colours[main[code]] for code in order]
         return Titled(list(titles[order]), colours, number[codes])
 
     def title_of(self, node: tuple[int, ...]) -> str:
-        """The title that all leaves under a node share, or nothing."""
+        """The finest title that stands for all leaves under a node, or nothing."""
         titles = self.titles
-        return titles[node[0]] if len({titles[leaf] for leaf in node}) == 1 else ""
+        return self.annotation.names.common(titles[leaf] for leaf in node)
 
     def colour_of(self, node: tuple[int, ...]) -> str:
         """A branch has the colour of its largest leaf."""
         return self.colours[node[int(self.sizes[list(node)].argmax())]]
 
 
-def from_params(kind: type[T], params: Mapping[str, Any], **given: Any) -> T:
-    """A dataclass whose fields are `given`, or else picked out of a result's parameters."""
+def from_params(kind: type[T], params: Mapping[str, Any], **values: Any) -> T:
+    """A dataclass whose fields are `values`, or else picked out of a result's parameters."""
     return kind(
-        **{field.name: params[field.name] for field in fields(cast("Any", kind)) if field.name in params} | given
+        **{field.name: params[field.name] for field in fields(cast("Any", kind)) if field.name in params} | values
     )

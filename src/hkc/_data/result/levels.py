@@ -1,25 +1,19 @@
-"""New results from old ones: cuts, grafts and names."""
+"""New results from old ones: cuts and grafts."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
-from itertools import cycle, islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib import colormaps
 
 from hkc._checks import check_integer
-from hkc._data.display.colours import as_hex, shades, split_colours
+from hkc._data.display.colours import shades, split_colours
 from hkc._data.result.base import Finer, Result
-from hkc._data.result.regions import is_name, leaves_of, node_of, parts_of
 from hkc.core.kernels.features import set_sizes
 
 if TYPE_CHECKING:
-    from collections.abc import Collection, Sequence
-
-    from hkc._data.annotation.base import Annotation
+    from collections.abc import Collection
 
 
 def cut_result(result: Result, k: int, parent: str | None, splits: Collection[int] | None = None) -> Result:
@@ -32,7 +26,7 @@ def cut_result(result: Result, k: int, parent: str | None, splits: Collection[in
     nodes = [tuple(np.unique(old[list(node)]).tolist()) for node in full.nodes_at(k)]
     leaves = np.append(region, np.int32(-1))[whole.leaves]
     colours = split_colours([result.colour_of(node) for node in nodes], nodes, set_sizes(leaves, k))
-    names = result.names and [result.names[node[0]] if result.title_of(node) else "" for node in nodes]
+    names = result.names and [result.annotation.names.common(result.names[leaf] for leaf in node) for node in nodes]
     support = (
         None if result.support is None else np.array([result.support[j - 1] if j < n_old else np.nan for j in numbers])
     )
@@ -55,15 +49,15 @@ def cut_result(result: Result, k: int, parent: str | None, splits: Collection[in
         unmatched=None,
         run=None,
     )
-    if result.annotation is None:
+    if not result.is_annotated:
         return level
-    # A region that joins leaves of several names has none of them.
-    said = result.annotation
-    whole_leaf = np.array([*map(bool, said.shared(said.branches, result.leaves, n_old)), False])
-    mixed = np.array([*(not name for name in said.shared(said.branches, leaves, k)), False])
-    return level.annotated(
-        replace(said, branches=np.where(whole_leaf[result.leaves] & mixed[leaves], -1, said.branches))
+    # A region that joins leaves of several names has their common parent, or no name.
+    annotation, branches = result.annotation, result.annotation.branches
+    before, after = (
+        np.array([*(annotation.names.codes[name] for name in annotation.shared(branches, own, n)), -1], np.int16)[own]
+        for own, n in ((result.leaves, n_old), (leaves, k))
     )
+    return level.annotated(replace(annotation, branches=np.where(before == branches, after, branches)))
 
 
 def check_level(result: Result, n_clusters: Any, splits: Collection[int] | None) -> int:
@@ -112,66 +106,4 @@ def graft_result(result: Result, leaf: int, branch: Result) -> Result:
         comparison=None,
         run=None,
     )
-    return grown if grown.annotation is None else grown.annotated(grown.annotation)
-
-
-def recoloured(result: Result, palette: str | Sequence[Any] | Mapping[str, Any] | None) -> Result:
-    """With the colours of a colour map, a list, or a dict by label or name."""
-    if palette is None:
-        return result
-    said = result.said
-    if isinstance(palette, Mapping):
-        names = {name: _colours([colour])[0] for name, colour in palette.items() if name in said.names}
-        by_leaf = {
-            leaf: colour
-            for region, colour in palette.items()
-            if region not in names or region in result.titles
-            for leaf in leaves_of(result, region)
-        }
-        colours = _colours([by_leaf.get(leaf, colour) for leaf, colour in enumerate(result.colours)])
-        names = {name: colours[leaf] for leaf in by_leaf if (name := result.titles[leaf]) in said.names} | names
-        return replace(result, colours=colours, annotation=replace(said, colours={**said.colours, **names}))
-    if isinstance(palette, str):
-        scale = colormaps[palette]
-        palette = list(scale(np.arange(scale.N) if scale.N <= 20 else np.linspace(0, 1, result.tree.n_leaves)))
-    colours = list(islice(cycle(_colours(palette)), result.tree.n_leaves + len(said.names)))
-    plain = replace(result, colours=colours[: result.tree.n_leaves], annotation=replace(said, colours={}))
-    # A name that is no whole leaf's takes a further colour.
-    further = dict(
-        zip((name for name in said.names if name not in result.titles), colours[len(plain.colours) :], strict=False)
-    )
-    return replace(plain, annotation=replace(said, colours=further))
-
-
-def _colours(palette: Sequence[Any]) -> list[str]:
-    if not (colours := [found for colour in palette for found in as_hex([colour])]) or len(colours) < len(palette):
-        raise ValueError(f"`palette` must hold colours that matplotlib knows, got {palette!r}.")
-    return colours
-
-
-def with_palette(result: Result, palette: Mapping[str, Any], *, strict: bool = True) -> Annotation:
-    """The annotation with these colours for its names."""
-    said = result.said
-    if strict and (unknown := [name for name in palette if name not in said.names]):
-        raise KeyError(f"`palette` has {unknown}, and the names are {list(said.names)}.")
-    return replace(said, colours={**said.colours, **{name: _colours([own])[0] for name, own in palette.items()}})
-
-
-def name_regions(result: Result, names: Mapping[Any, str]) -> Annotation:
-    """Name branches, a smaller over a larger, and exchange earlier names. A mark is renamed, but never removed."""
-    said, level = result.said, result.whole.tree.cut(result.tree.n_leaves).region
-    renamed: dict[str, str] = {}
-    targets = []
-    for region, name in names.items():
-        parts = parts_of(region)
-        renamed |= {part: name for part in parts if is_name(result, part)}
-        if node := [leaf for part in parts if not is_name(result, part) for leaf in node_of(result, part)]:
-            targets.append((-len(set(level[node])), -len(node), name, np.isin(result.whole.leaves, node)))
-    # A name stands for its branch, and so overrides a larger one.
-    for old, name in renamed.items():
-        if (spots := said.branches == said.names.index(old)).any() and old in result.titles:
-            node = list(node_of(result, old))
-            targets.append((-len(set(level[node])), -len(node), name, spots & (said.learnt < 0)))
-    removed = [("", said.unmarked == said.names.index(old)) for old, name in renamed.items() if not name]
-    said = said.with_branches(removed).renamed({old: name for old, name in renamed.items() if name})
-    return said.with_branches([target[2:] for target in sorted(targets, key=lambda target: target[:2])])
+    return grown.annotated(grown.annotation) if grown.is_annotated else grown

@@ -35,21 +35,23 @@ def parts_of(region: Any) -> list[str]:
 
 
 def is_name(result: Result, part: str) -> bool:
-    """Whether a word is one of the user's names. A label comes first."""
-    return part not in result.labels and part in result.said.names
+    """Whether a word is one of the user's names. A label comes first, unless its leaf has that very name."""
+    named = (result.names or [""] * len(result.labels))[result.labels.index(part)] if part in result.labels else part
+    return named == part and part in result.annotation.names
 
 
 def node_of(result: Result, part: str) -> Node:
     """The leaves of the whole tree that a label, a leaf's name, ``"split j"`` or ``"split j left"`` means."""
     tree = result.whole.tree
     nodes = tree.nodes_at(result.tree.n_leaves)
-    for titles in (result.labels, result.titles):
-        if found := [node for node, title in zip(nodes, titles, strict=True) if title == part]:
-            return sum(found, ())
+    family = result.annotation.names.family(part) if is_name(result, part) else [part]
+    titles = result.titles if is_name(result, part) or part not in result.labels else result.labels
+    if found := [node for node, title in zip(nodes, titles, strict=True) if title in family]:
+        return sum(found, ())
     if (match := re.fullmatch(r"split (\d+)(?: (left|right))?", part)) and 1 <= int(match[1]) < tree.n_leaves:
         split = tree.splits[int(match[1]) - 1]
         return split[_SIDES.index(match[2])] if match[2] else sum(split, ())
-    names = f", the names {list(result.said.names)}" if result.said.names else ""
+    names = f", the names {list(result.annotation.names)}" if result.annotation.names else ""
     raise KeyError(
         f"There is no region {part!r}. Use one of the labels {result.labels}{names}, "
         f"or 'split 1' to 'split {tree.n_leaves - 1}' for a whole branch."
@@ -61,9 +63,19 @@ def spots_of(result: Result, region: Any) -> Array:
     found = np.zeros(len(result.leaves), bool)
     for part in parts_of(region):
         found |= (
-            result.said.called(part) if is_name(result, part) else np.isin(result.whole.leaves, node_of(result, part))
+            result.annotation.called(part)
+            if is_name(result, part)
+            else np.isin(result.whole.leaves, node_of(result, part))
         )
     return found
+
+
+def _is_whole(result: Result, name: str) -> bool:
+    """Whether each name of a family that has spots is also that of some leaf, or lies in leaves of the family."""
+    family = result.annotation.names.family(name)
+    leaves = [leaf for leaf, title in enumerate(result.titles) if title in family]
+    outside = result.annotation.used(result.annotation.shown[~np.isin(result.leaves, leaves)])
+    return bool(leaves) and set(family) & set(outside) <= set(result.titles)
 
 
 def leaves_of(result: Result, region: Any) -> list[int]:
@@ -71,7 +83,7 @@ def leaves_of(result: Result, region: Any) -> list[int]:
     level = result.whole.tree.cut(result.tree.n_leaves).region
     found = []
     for part in parts_of(region):
-        node = () if is_name(result, part) and part not in result.titles else node_of(result, part)
+        node = () if is_name(result, part) and not _is_whole(result, part) else node_of(result, part)
         if not node or np.isin(level, leaves := np.unique(level[list(node)])).sum() > len(node):
             raise ValueError(
                 f"{part!r} is only a part of the regions {result.labels}. For a name, pass the column of names as "

@@ -1,15 +1,16 @@
 """The stored format. No other package knows what lies under ``.uns[key]``."""
 
-from .clearing import clear, remove_cut, renew
-from .columns import check_key, fingerprint, owner, spots_of
-from .results import read, update, write, write_names
-from .scanpy_slots import forget_scanpy_results
+from .clearing import names_set_aside, overwrite, remove_cut, renew
+from .columns import check_key, fingerprint, is_bookkeeping, name_keys, owner, spots_of
+from .results import read, update, write
 
 __all__ = [
     "check_key",
-    "clear",
     "fingerprint",
-    "forget_scanpy_results",
+    "is_bookkeeping",
+    "name_keys",
+    "names_set_aside",
+    "overwrite",
     "owner",
     "read",
     "remove_cut",
@@ -17,5 +18,4 @@ __all__ = [
     "spots_of",
     "update",
     "write",
-    "write_names",
 ]

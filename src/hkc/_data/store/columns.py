@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import zlib
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -16,6 +17,10 @@ if TYPE_CHECKING:
 
 #: Ids hold several small numbers, as the digits of this base.
 BASE = 1000
+#: How the column of each layer of names ends, and that of the names as they were last stored.
+LAYER_SUFFIXES = {"marks": "_mark", "learnt": "_name_learnt", "branches": "_name_branch"}
+STORED = "_name_stored"
+_NAME_KEY = re.compile(r"(.*)_name(?:_level_([1-9]\d*))?", re.DOTALL)
 
 
 def check_key(key: Any) -> None:
@@ -31,8 +36,30 @@ def is_result(entry: Any) -> bool:
 
 def owner(adata: AnnData, key: str) -> str:
     """The key of the result whose names `key` stands for; else `key` itself."""
-    uns, stem = getattr(adata, "uns", {}), str(key).removesuffix("_name")
-    return stem if not is_result(uns.get(key)) and is_result(uns.get(stem)) else key
+    uns, match = getattr(adata, "uns", {}), _NAME_KEY.fullmatch(str(key))
+    return match[1] if match and not is_result(uns.get(key)) and is_result(uns.get(match[1])) else key
+
+
+def level_key(key: str, level: int) -> str:
+    """The column of one level of the names."""
+    return f"{key}_name_level_{level}"
+
+
+def level_of(key: str) -> int | None:
+    """The level that a column of names shows; None for the finest names."""
+    return int(match[2]) if (match := _NAME_KEY.fullmatch(key)) and match[2] else None
+
+
+def name_keys(adata: AnnData, key: str) -> list[str]:
+    """The column of the names of `key`, and then those of their levels that are stored."""
+    found = (_NAME_KEY.fullmatch(name) for name in (*adata.obs.columns, *adata.uns) if isinstance(name, str))
+    levels = sorted({int(match[2]) for match in found if match and match[1] == key and match[2]})
+    return [f"{key}_name", *(level_key(key, level) for level in levels)]
+
+
+def is_bookkeeping(column: str) -> bool:
+    """Whether a column of ``.obs`` is there only for hkc to read."""
+    return column.endswith(("_leaf_id", "_finest", "_name_id", "_name_learnt", "_name_branch", STORED))
 
 
 def spots_of(adata: AnnData) -> pd.Index:
@@ -42,11 +69,19 @@ def spots_of(adata: AnnData) -> pd.Index:
 
 def fingerprint(adata: AnnData, key: str) -> int:
     """A number that changes with the labels, the names or their colours."""
-    found = zlib.crc32(repr(list(adata.uns.get(f"{key}_name_colors", ()))).encode())
+    table = np.ravel(adata.uns[key].get("name_table", ())) if is_result(adata.uns.get(key)) else ()
+    found = zlib.crc32(repr([*adata.uns.get(f"{key}_name_colors", ()), *table]).encode())
     for column in adata.obs.columns.intersection([key, f"{key}_mark", f"{key}_name"]):
         values = pd.Categorical(adata.obs[column])
         found = zlib.crc32(values.codes.tobytes() + repr(list(values.categories)).encode(), found)
     return found
+
+
+def differs(now: pd.Categorical, before: pd.Categorical) -> Array:
+    """The mask of the spots at which two columns of text differ."""
+    # A title that is new matches neither an old one nor a missing value.
+    places = before.categories.get_indexer(now.categories)
+    return np.append(np.where(places < 0, -2, places), -1)[now.codes] != before.codes
 
 
 def strings(values: Any) -> Array:

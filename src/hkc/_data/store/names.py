@@ -1,21 +1,23 @@
 """The annotation in an AnnData.
 
-Users edit the column of names, and Scanpy drops its unused categories. So each spot also carries an id:
-the title that was written for it, and the two layers of names under its mark. Whatever differs from the
-written title is the user's own edit.
+Each layer is a column of names, so subsetting, joining and an old ``.obs`` cannot scramble it. Users edit the column
+that shows the names; a copy of it as last stored tells their edits from ours.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import count, pairwise, takewhile
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from hkc._data.annotation.base import Annotation, as_names, cross_table, said_by
+from hkc._data.annotation.base import Annotation, Assignments, as_names, assignments_of, cross_table
+from hkc._data.annotation.names import Entry, Names
 from hkc._data.display.colours import as_hex
-from hkc._data.store.columns import BASE, integers, strings
+from hkc._data.store import format_1
+from hkc._data.store.columns import LAYER_SUFFIXES, STORED, differs, is_result, level_key, name_keys, strings
 from hkc._data.store.scanpy_slots import forget_scanpy_results, write_column
 
 if TYPE_CHECKING:
@@ -24,135 +26,190 @@ if TYPE_CHECKING:
     from hkc._data.result.base import Result
     from hkc._types import Array
 
+#: What ``astype(str)`` makes of a missing value.
+_MISSING = {"nan", "None", "<NA>"}
 
-class _Written(NamedTuple):
-    """The layers under the marks, and each spot's title, as they were stored."""
+
+class Stored(NamedTuple):
+    """The layers under the marks, and each spot's title, as they were last stored."""
 
     annotation: Annotation
     titles: pd.Categorical
 
 
-def _by_leaf(texts: Any, leaves: Array) -> pd.Categorical:
-    codes, names = pd.factorize(np.array([str(text) or None for text in texts], object))
-    return pd.Categorical.from_codes(np.append(codes, -1)[leaves], pd.Index(names, object))
+def names_table(names: Names) -> Array:
+    """One row a name. It is one array, so that merging two ``.uns`` keeps all of it or none."""
+    rows = [(name, e.parent, e.colour, "user" if e.chosen else "", e.within) for name, e in names.entries.items()]
+    return np.array(rows, object).reshape(-1, 5)
 
 
-def _written(adata: AnnData, key: str, leaves: Array) -> _Written:
-    """`leaves` are those that the spots had then. Results without ids have one name a leaf."""
-    entry = adata.uns[key]
-    if "annotation" not in entry or f"{key}_name_id" not in adata.obs:
-        names = entry.get("names", [""] * len(entry["labels"]))
-        annotation = Annotation.empty(adata.n_obs).with_branches(said_by(_by_leaf(names, leaves)))
-        return _Written(annotation, _by_leaf([a or b for a, b in zip(names, entry["labels"], strict=True)], leaves))
-    stored, ids = entry["annotation"], integers(adata.obs[f"{key}_name_id"]).clip(0)
-    names, titles = tuple(map(str, stored["names"])), pd.Index(strings(stored["titles"]), object)
-
-    def digit(place: int, limit: int) -> Array:
-        codes = ids // BASE**place % BASE - 1
-        return np.where(codes < limit, codes, -1).astype(np.int16)
-
-    colours = {name: str(colour) for name, colour in zip(names, stored["colors"], strict=True) if colour}
-    layers = np.full(adata.n_obs, -1, np.int16), digit(1, len(names)), digit(0, len(names))
-    return _Written(
-        Annotation(names, *layers, colours=colours), pd.Categorical.from_codes(digit(2, len(titles)), titles)
-    )
+def read_table(table: Any) -> Names:
+    """The names of a stored table."""
+    rows = [strings(row) for row in table]
+    return Names.merged((name, Entry(parent, colour, bool(by), within)) for name, parent, colour, by, within in rows)
 
 
-def _differs(now: pd.Categorical, before: pd.Categorical) -> Array:
-    # A title that is new matches neither an old one nor a missing value.
-    places = before.categories.get_indexer(now.categories)
-    return np.append(np.where(places < 0, -2, places), -1)[now.codes] != before.codes
+def names_in(adata: AnnData, column: str, names: Names) -> pd.Categorical:
+    """A column of names, all missing if it is absent."""
+    if column not in adata.obs:
+        return pd.Categorical.from_codes(np.full(adata.n_obs, -1), pd.Index([], object))
+    return as_names(adata.obs[column], _MISSING - set(names))
 
 
-def stored_marks(adata: AnnData, key: str, annotation: Annotation) -> Annotation:
-    """`annotation` with the column of marks."""
-    column = adata.obs.get(f"{key}_mark")
-    return annotation if column is None else annotation.marked(said_by(as_names(column)))
+def _known_names(adata: AnnData, key: str) -> Names:
+    """The table. Names that it lacks, as after joining two parts, nest as the columns of levels say."""
+    names = read_table(adata.uns[key].get("name_table", ()) if is_result(adata.uns.get(key)) else ())
+    columns = [*takewhile(adata.obs.__contains__, (level_key(key, level) for level in count(1)))]
+    entries = list(names.entries.items())
+    for coarse, fine in pairwise(names_in(adata, column, names) for column in columns):
+        table = cross_table(coarse.codes, len(coarse.categories), fine.codes, len(fine.categories))
+        entries += [
+            (fine.categories[j], Entry(coarse.categories[i]))
+            for i, j in zip(*table.nonzero(), strict=True)
+            if fine.categories[j] != coarse.categories[i]
+        ]
+    return Names.merged(entries)
+
+
+def _stored(adata: AnnData, key: str, leaves: Array) -> Stored:
+    """`leaves` are those that the spots had then."""
+    if key + STORED not in adata.obs and (old := format_1.read_names(adata, key, leaves)) is not None:
+        return Stored(*old)
+    annotation = Annotation.empty(adata.n_obs, names := _known_names(adata, key))
+    for layer, suffix in LAYER_SUFFIXES.items():
+        if layer != "marks":
+            annotation = annotation.filled(layer, names_in(adata, key + suffix, names))
+    if key + STORED in adata.obs:
+        return Stored(annotation, names_in(adata, key + STORED, names))
+    return Stored(annotation, as_names(np.array([*adata.uns[key]["labels"], None], object)[leaves]))
+
+
+def stored_marks(adata: AnnData, key: str) -> Annotation:
+    """The marks alone, for an AnnData whose result cannot be read."""
+    names = _known_names(adata, key)
+    return Annotation.empty(adata.n_obs, names).filled("marks", names_in(adata, f"{key}_mark", names))
 
 
 def read_annotation(adata: AnnData, key: str, result: Result, leaves: Array) -> Annotation | None:
     """The annotation with the user's edits. `leaves` are those before any spots were moved by hand."""
     if "names" not in adata.uns[key] and not {f"{key}_name", f"{key}_mark"} & set(adata.obs.columns):
         return None
-    annotation, titles = _written(adata, key, leaves)
-    if result.names and len(moved := np.flatnonzero((leaves != result.leaves) & (leaves >= 0))):
-        codes = np.array([annotation.names.index(n) if n in annotation.names else -1 for n in (*result.names, "")])
-        moved = moved[annotation.branches[moved] == codes[leaves[moved]]]
-        annotation.branches[moved] = codes[result.leaves[moved]]
+    annotation, titles = _stored(adata, key, leaves)
     if (confidence := adata.obs.get(f"{key}_name_confidence")) is not None:
         annotation = replace(annotation, confidence=confidence.to_numpy(np.float32))
-    annotation = stored_marks(adata, key, annotation)
+    annotation = annotation.filled("marks", names_in(adata, f"{key}_mark", annotation.names))
+    if f"{key}_mark" not in adata.obs:
+        annotation = _with_lost_marks(annotation, titles, [*result.labels, *adata.uns[key]["labels"]])
+    annotation = _with_moved_spots(annotation, leaves, result)
     if (column := adata.obs.get(f"{key}_name")) is None:
         return annotation
-    return _with_colours(adata, key, _with_edits(annotation, as_names(column), titles), titles)
+    now = names_in(adata, f"{key}_name", annotation.names)
+    annotation = _with_edits(annotation, now, titles)
+    if column.dtype != "category":
+        return annotation
+    # Joining sorts the categories of both columns, and the user only those of one.
+    if reordered := [t for t in titles.categories if t in now.categories] != [
+        t for t in now.categories if t in titles.categories
+    ]:
+        annotation = annotation.under(annotation.names.ordered(list(now.categories)))
+    return _with_colours(adata, key, annotation, reordered=reordered)
+
+
+def _with_lost_marks(annotation: Annotation, titles: pd.Categorical, labels: list[str]) -> Annotation:
+    """An inner join drops the column of marks if a part has none. What it alone explained is marked again."""
+    no_names = titles.categories.intersection(labels)
+    lost = differs(titles, annotation.column(annotation.shown)) & (titles.codes >= 0) & ~titles.isin(no_names)
+    return annotation.written("marks", assignments_of(as_names(titles[lost]), np.flatnonzero(lost)))
+
+
+def _with_moved_spots(annotation: Annotation, leaves: Array, result: Result) -> Annotation:
+    """A spot that the user moved to another leaf exchanges the name of its branch for that one's."""
+    if not (moved := (leaves != result.leaves) & (leaves >= 0)).any():
+        return annotation
+    named = annotation.shared(annotation.branches, leaves, result.tree.n_leaves)
+    codes = np.array([annotation.names.codes[name] for name in (*named, "")], np.int16)
+    moved &= annotation.branches == codes[leaves]
+    return replace(annotation, branches=np.where(moved, codes[result.leaves], annotation.branches))
 
 
 def _with_edits(annotation: Annotation, now: pd.Categorical, before: pd.Categorical) -> Annotation:
-    """A name that all its spots have exchanged for one other was renamed. Any other change is a mark."""
-    if not (edited := _differs(now, before)).any():
+    """A name that all its spots have exchanged for another, and no finer one, was renamed. Other changes are marks."""
+    if not (edited := differs(now, before)).any():
         return annotation
-    table = cross_table(before.codes, len(before.categories), now.codes + 1, len(now.categories) + 1)
+    names, table = (
+        annotation.names,
+        cross_table(before.codes, len(before.categories), now.codes + 1, len(now.categories) + 1),
+    )
     renamed = {
-        code: now.categories[row.argmax() - 1]
+        code: new
         for code, (title, row) in enumerate(zip(before.categories, table, strict=True))
-        if title in annotation.names and np.count_nonzero(row) == 1 and not row[0]
+        if title in names and np.count_nonzero(row) == 1 and not row[0]
+        if (new := now.categories[row.argmax() - 1]) and title not in names.lineage(new)
     }
     annotation = annotation.renamed({before.categories[code]: name for code, name in renamed.items()})
     rows = np.flatnonzero(edited & ~np.isin(before.codes, list(renamed)))
-    said = said_by(now[rows].remove_unused_categories(), rows)
-    blank = [("", spots) for name, spots in [*said, ("", rows[now.codes[rows] < 0])] if not name]
-    return annotation.marked([*said, *blank]).with_branches(blank)
+    marks = [*assignments_of(as_names(now[rows]), rows), ("", rows[now.codes[rows] < 0])]
+    blank: Assignments = [(name, spots) for name, spots in marks if not name]
+    annotation = annotation.written("marks", marks).with_branches(blank)
+    # A parent that was typed over its child is not to be refined at once.
+    return annotation.with_branches([("", rows[annotation.shown[rows] != annotation.marks[rows]])])
 
 
-def _with_colours(adata: AnnData, key: str, annotation: Annotation, before: pd.Categorical) -> Annotation:
-    """Take over the colours that the user has set, as long as they can be told from a mere reordering."""
-    column, shown = adata.obs[f"{key}_name"], as_hex(adata.uns.get(f"{key}_name_colors", ()))
-    if column.dtype != "category" or len(shown) != len(titles := strings(column.cat.categories)):
+def _with_colours(adata: AnnData, key: str, annotation: Annotation, *, reordered: bool) -> Annotation:
+    """Take over the colours that the user has set, as long as they can be told from ours in another order."""
+    titles, shown = strings(adata.obs[f"{key}_name"].cat.categories), as_hex(adata.uns.get(f"{key}_name_colors", ()))
+    if len(shown) != len(titles):
         return annotation
-    in_order = [title for title in before.categories if title in titles] == list(titles)
-    ours = {*annotation.colours.values(), *as_hex(adata.uns[key]["colors"])}
-    chosen = {
-        title: colour
-        for title, colour in zip(titles, shown, strict=True)
-        if title in annotation.names and (in_order or colour not in ours)
-    }
-    return replace(annotation, colours={**annotation.colours, **chosen})
+    ours = {*annotation.names.colours.values(), *as_hex(adata.uns[key]["colors"])}
+    # The list fits the categories only if those are still in the order that they were stored in.
+    in_order = [title for title in annotation.names.grouped if title in titles] == [
+        t for t in titles if t in annotation.names
+    ]
+    fits = in_order and not reordered and set(titles) & set(annotation.names) <= set(annotation.names.colours)
+    chosen = {title: colour for title, colour in zip(titles, shown, strict=True) if fits or colour not in ours}
+    return annotation.under(annotation.names.coloured(chosen, chosen=True))
 
 
 def names_have_changed(adata: AnnData, key: str, result: Result) -> bool:
-    """Whether any spot's title differs from the one that was stored."""
-    titles, _, codes = result.titled
+    """Whether any spot's title, or any name's parent, differs from what was stored."""
+    (titles, _, codes), (stored, before) = result.titled, _stored(adata, key, result.leaves)
     now = pd.Categorical.from_codes(codes, pd.Index(titles, object))
-    return bool(_differs(now, _written(adata, key, result.leaves).titles).any())
+    moved = any(stored.names.lineage(title) != result.annotation.names.lineage(title) for title in titles)
+    return moved or bool(differs(now, before).any())
 
 
-def write_annotation(adata: AnnData, key: str, result: Result, *, changed: bool) -> dict[str, Array]:
-    """Write the columns, and return what their ids refer to."""
-    said, (titles, _, codes), column = result.said, result.titled, f"{key}_name"
-    if changed:
+def write_annotation(adata: AnnData, key: str, result: Result) -> None:
+    """Write the columns, with their colours and dendrograms."""
+    annotation, names = result.annotation, result.annotation.names
+    if not is_result(adata.uns.get(key)) or names_have_changed(adata, key, result):
         forget_names(adata, key)
-    write_column(adata, column, result)
-    layers = said.branches, said.learnt, codes
-    adata.obs[f"{column}_id"] = sum((layer.astype(np.int32) + 1) * BASE**place for place, layer in enumerate(layers))
-    if (said.marks >= 0).any():
-        adata.obs[f"{key}_mark"] = marks = pd.Categorical.from_codes(said.marks, said.names).remove_unused_categories()
-        adata.uns[f"{key}_mark_colors"] = strings(said.colours[name] for name in marks.categories)
-    elif f"{key}_mark" in adata.obs:
-        adata.obs[f"{key}_mark"] = pd.Categorical.from_codes(said.marks, said.names or [""])
-        adata.uns.pop(f"{key}_mark_colors", None)
-    if said.confidence is not None:
-        adata.obs[f"{column}_confidence"] = said.confidence.astype(np.float32)
-    elif f"{column}_confidence" in adata.obs:
-        del adata.obs[f"{column}_confidence"]
-    return {
-        "names": strings(said.names),
-        "colors": strings(said.colours.get(name, "") for name in said.names),
-        "titles": strings(titles),
-    }
+    write_column(adata, f"{key}_name", result)
+    levels = [level_key(key, level) for level in range(1, names.depth + 1) if names.depth > 1]
+    for level, column in enumerate(levels, 1):
+        write_column(adata, column, result.at_level(level))
+    for column in {*name_keys(adata, key)[1:], f"{key}_name_id"} - set(levels):
+        forget_scanpy_results(adata, column)
+        if column in adata.obs:
+            del adata.obs[column]
+    for layer, suffix in LAYER_SUFFIXES.items():
+        column = as_names(annotation.column(getattr(annotation, layer)))
+        if layer != "marks" or len(column.categories) or key + suffix in adata.obs:
+            # anndata cannot write a categorical without categories to every format.
+            adata.obs[key + suffix] = column if len(column.categories) else column.add_categories([""])
+        if layer == "marks":
+            adata.uns.pop(f"{key}_mark_colors", None)
+            if len(column.categories):
+                adata.uns[f"{key}_mark_colors"] = strings(names[name].colour for name in column.categories)
+    adata.obs[key + STORED] = adata.obs[f"{key}_name"].array.copy()
+    if annotation.confidence is not None:
+        adata.obs[f"{key}_name_confidence"] = annotation.confidence.astype(np.float32)
+    elif f"{key}_name_confidence" in adata.obs:
+        del adata.obs[f"{key}_name_confidence"]
 
 
 def forget_names(adata: AnnData, key: str) -> None:
     """Remove what was worked out for the names as regions."""
-    forget_scanpy_results(adata, column := f"{key}_name")
-    if "names_of" in adata.uns.get(column, ()):
-        del adata.uns[column]
+    for column in name_keys(adata, key):
+        forget_scanpy_results(adata, column)
+        if "names_of" in adata.uns.get(column, ()):
+            del adata.uns[column]

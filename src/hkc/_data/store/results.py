@@ -16,13 +16,15 @@ import numpy as np
 import pandas as pd
 
 from hkc._data import logg
-from hkc._data.annotation.as_regions import as_regions, names_tree, with_name_colours
+from hkc._data.annotation.as_regions import as_regions, names_tree
+from hkc._data.annotation.base import Annotation
 from hkc._data.display.colours import as_hex
-from hkc._data.read.slots import check_anndata
+from hkc._data.display.palettes import with_name_colours
+from hkc._data.read.slots import all_or_nothing, check_anndata
 from hkc._data.result.base import Comparison, Finer, Result
-from hkc._data.store.columns import BASE, integers, is_result, owner, strings
-from hkc._data.store.names import names_have_changed, read_annotation, write_annotation
-from hkc._data.store.scanpy_slots import write_column
+from hkc._data.store.columns import BASE, integers, is_result, level_of, owner, strings
+from hkc._data.store.names import names_have_changed, names_table, read_annotation, write_annotation
+from hkc._data.store.scanpy_slots import forget_scanpy_results, write_column
 from hkc.core.clustering.dendrogram import Dendrogram
 from hkc.core.kernels.features import set_sizes
 
@@ -31,24 +33,25 @@ if TYPE_CHECKING:
 
     from anndata import AnnData
 
-    from hkc._data.annotation.base import Annotation
     from hkc._types import Array
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 #: Stored apart, so that `params` can be passed to `tl.hkc` again.
 _NO_ARGUMENTS = "values", "modality_shares"
 
 
+@all_or_nothing
 def write(adata: AnnData, key: str, result: Result) -> None:
     """Store `result` under `key`."""
     if result.run is None:
+        forget_scanpy_results(adata, key)
         result = replace(
             result,
             run=zlib.crc32(result.whole.leaves.tobytes() + result.tree.to_linkage()[:, :2].tobytes()) % 2_000_000,
         )
     assert result.run is not None
     labelled, ids = result.leaves >= 0, result.run * BASE + result.leaves
-    write_column(adata, key, replace(result, annotation=None))
+    write_column(adata, key, result.unnamed())
     adata.obs[f"{key}_confidence"] = np.where(labelled, result.confidence, np.nan).astype(np.float32)
     adata.obs[f"{key}_leaf_id"] = np.where(labelled, ids, -1).astype(np.int32)
     if result.finer is not None:
@@ -60,11 +63,7 @@ def write(adata: AnnData, key: str, result: Result) -> None:
     update(adata, key, result)
 
 
-def write_names(adata: AnnData, key: str, result: Result, annotation: Annotation) -> None:
-    """Store a new annotation of `result`."""
-    update(adata, key, result.annotated(annotation))
-
-
+@all_or_nothing
 def update(adata: AnnData, key: str, result: Result) -> None:
     """Store new names, markers or support, and leave the labels as the user has them."""
     entry: dict[str, Any] = {
@@ -78,12 +77,13 @@ def update(adata: AnnData, key: str, result: Result) -> None:
         update(adata, own, read(adata, own, quiet=True))
         entry["names_of"] = own
     else:
-        if result.annotation is not None:
-            changed = not is_result(adata.uns.get(key)) or names_have_changed(adata, key, result)
-            entry["annotation"] = write_annotation(adata, key, with_name_colours(result), changed=changed)
+        if result.is_annotated:
+            write_annotation(adata, key, result := with_name_colours(result))
+            entry["name_table"] = names_table(result.annotation.names) if result.annotation.names else None
         known = {name: value for name, value in result.params.items() if value is not None}
         entry |= {
             "format_version": FORMAT_VERSION,
+            "hkc_version": result.version or None,
             "params": {name: value for name, value in known.items() if name not in _NO_ARGUMENTS},
             "reading": {name: value for name, value in known.items() if name in _NO_ARGUMENTS} or None,
             "finest_linkage": result.finer and result.finer.tree.to_linkage(),
@@ -121,7 +121,7 @@ def read(adata: AnnData, key: str, *, quiet: bool = False) -> Result:
     """The result under `key`, brought into line with what the user has done to the AnnData since."""
     check_anndata(adata)
     if (own := owner(adata, key)) != key:
-        return _read_names(adata, own)
+        return _read_names(adata, own, key)
     entry = adata.uns.get(key)
     if not is_result(entry) or "linkage" not in entry:
         hint = " `anndata.concat` drops `.uns` unless given `uns_merge='same'`." if key in adata.obs else ""
@@ -150,6 +150,7 @@ def read(adata: AnnData, key: str, *, quiet: bool = False) -> Result:
         confidence=np.full(adata.n_obs, np.nan) if confidence is None else confidence.to_numpy(np.float32),
         finer=_read_finer(adata, key, leaves, len(labels)),
         labels=labels,
+        annotation=Annotation.empty(adata.n_obs),
         colours=colours,
         params={name: value.tolist() if hasattr(value, "tolist") else value for name, value in params.items()},
         names=list(map(str, entry["names"])) if "names" in entry else None,
@@ -159,6 +160,7 @@ def read(adata: AnnData, key: str, *, quiet: bool = False) -> Result:
         parent=entry.get("parent"),
         unmatched=None if unmatched is None else unmatched.isin([True]).to_numpy(),
         run=int(entry["run"]),
+        version=str(entry.get("hkc_version", "")),
     )
     if not quiet and (gone := [label for label, size in zip(labels, result.sizes, strict=True) if size == 0]):
         logg.warning(f"regions {gone} of {key!r} have no spots in this AnnData; they stay in the tree, empty")
@@ -166,14 +168,19 @@ def read(adata: AnnData, key: str, *, quiet: bool = False) -> Result:
     return _with_findings(result if annotation is None else with_name_colours(result.annotated(annotation)), entry)
 
 
-def _read_names(adata: AnnData, key: str) -> Result:
+def _read_names(adata: AnnData, key: str, column: str) -> Result:
     """The names of the result `key` as regions. Their markers and tests hold until a spot changes its name."""
-    result, entry = read(adata, key, quiet=True), adata.uns.get(f"{key}_name", {})
-    if result.annotation is None or not (titles := result.titled.titles):
+    result, entry = read(adata, key, quiet=True), adata.uns.get(column, {})
+    if not result.is_annotated or not result.titled.titles:
         raise KeyError(f"{key!r} has no names yet. Give some with `hkc.tl.mark` or `hkc.tl.annotate`.")
-    if "names_of" in entry and not names_have_changed(adata, key, result):
-        named = as_regions(result, Dendrogram.from_linkage(entry["linkage"]), list(map(str, entry["labels"])))
-        return _with_findings(named, entry)
+    holds = {"names_of", "linkage", "labels"} <= set(entry) and not names_have_changed(adata, key, result)
+    if (level := level_of(column)) is not None:
+        if level > (depth := result.annotation.names.depth):
+            raise KeyError(f"The names of {key!r} have {depth} level(s), so there is no {column!r}. See `hkc.tl.nest`.")
+        result = result.at_level(level)
+    titles = result.titled.titles
+    if holds and set(titles) <= set(labels := list(map(str, entry["labels"]))):
+        return _with_findings(as_regions(result, Dendrogram.from_linkage(entry["linkage"]), labels), entry)
     tree, order = names_tree(result)
     return as_regions(result, tree, [titles[code] for code in order])
 

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.cluster import hierarchy
 from scipy.spatial.distance import squareform
 
-from hkc._data.annotation.as_regions import linkage_over
+from hkc._data.annotation.as_regions import titles_linkage
 from hkc._data.store.columns import is_result, strings
 
 if TYPE_CHECKING:
@@ -43,8 +43,8 @@ def write_column(adata: AnnData, key: str, result: Result) -> None:
     if len(titles) < 2:
         return
     present = result.sizes > 0
-    plain = result.annotation is None and len(titles) == np.count_nonzero(present)
-    linkage = result.tree.prune(present).to_linkage() if plain else linkage_over(result, codes, len(titles))
+    plain = not result.is_annotated and len(titles) == np.count_nonzero(present)
+    linkage = result.tree.prune(present).to_linkage() if plain else titles_linkage(result)
     info = hierarchy.dendrogram(linkage, labels=titles, no_plot=True)
     cophenetic = squareform(hierarchy.cophenet(linkage))
     adata.uns[f"dendrogram_{key}"] = {

@@ -78,11 +78,14 @@ class Content:
 
     def annotation(self, result: Result) -> dict[str, Any]:
         """The names as they are in `result`."""
-        said = result.said
+        annotation = result.annotation
         return {
-            "names": [{"name": name, "colour": said.colours.get(name, "#888888")} for name in said.names],
-            "layers": [packed((own[self.rows] + 1).astype("<u2")) for own in (said.marks, said.learnt, said.branches)],
-            "confidence": None if said.confidence is None else as_bytes(said.confidence[self.rows]),
+            "names": [{"name": name, "colour": annotation.names[name].colour} for name in annotation.names],
+            "layers": [
+                packed((own[self.rows] + 1).astype("<u2"))
+                for own in (annotation.marks, annotation.learnt, annotation.branches)
+            ],
+            "confidence": None if annotation.confidence is None else as_bytes(annotation.confidence[self.rows]),
         }
 
     def for_widget(self, adata: AnnData) -> dict[str, Any]:
@@ -98,7 +101,7 @@ class Content:
         markers, symbols = {}, []
         if (genes := self.genes) is not None:
             subjects = [f"node:{name}" for name in node_names(self.result).values()]
-            subjects += [f"name:{name}" for name in self.result.said.names]
+            subjects += [f"name:{name}" for name in self.result.annotation.names]
             with scanpy_threads(None):
                 found = thread_map(lambda subject: genes.markers(self.result, subject), subjects, "ranking genes")
             markers = dict(zip(subjects, found, strict=True))

@@ -79,7 +79,7 @@ class Genes:
         """The genes of ``"node:..."`` or ``"name:..."`` against the rest, and of a node against its sibling."""
         (kind, _, title), whole = subject.partition(":"), result.whole
         if kind == "name":
-            return {"rest": self._between(inside := result.said.called(title), ~inside & (whole.leaves >= 0))}
+            return {"rest": self._between(inside := result.annotation.called(title), ~inside & (whole.leaves >= 0))}
         names = node_names(result)
         place, node = next((i, node) for i, node in enumerate(whole.tree.nodes) if names[node] == title)
         inside = np.isin(whole.leaves, node)

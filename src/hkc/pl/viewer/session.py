@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from hkc._data import store
-from hkc._data.annotation.as_regions import with_name_colours
 from hkc._data.annotation.marks.placing import Placing
-from hkc._data.annotation.steps import apply_step, as_call
+from hkc._data.annotation.steps import Adopt, apply
 from hkc._data.annotation.undo import Change
+from hkc._data.annotation.viewer_steps import as_call, read_step
 from hkc._data.display.layers import column_layer
 from hkc._data.read.input import read_again
 from hkc._data.read.slots import target_of
@@ -91,19 +91,18 @@ class Session:
     def _edit(self, result: Result, step: dict[str, Any] | None, *, learn: bool) -> tuple[Result, str]:
         new, calls, problem = result, [], ""
         if step is not None:
-            new, calls = result.annotated(apply_step(result, step, self._placing)), [as_call(step, self.key)]
+            new, calls = apply(result, *read_step(step, self._placing)), [as_call(step, self.key)]
         if learn and (step is None or step.keys() & {"mark", "branch"}):
             try:
-                names_to_spread(new.said, rows := rows_to_name(new))
+                names_to_spread(new.annotation, rows := rows_to_name(new))
                 self._spreader = self._spreader or Spreader.prepare(read_again(self.adata, new, rows), new)
-                new, calls = new.annotated(self._spreader(new.said)), [*calls, self._spread_call]
+                new, calls = apply(new, Adopt(self._spreader(new.annotation))), [*calls, self._spread_call]
             except (ValueError, KeyError) as error:  # the stroke is kept all the same
                 few = "two names" in error.args[0]
                 problem = "Learning begins once two names have spots." if few else f"Not learnt: {error.args[0]}"
         if calls:
-            new = with_name_colours(new)
             store.update(target_of(self.adata, copy=False), self.key, new)
-            self.done.append(_Edit(Change.between(result.said, new.said), calls))
+            self.done.append(_Edit(Change.between(result.annotation, new.annotation), calls))
             self.undone.clear()
         return new, problem
 
@@ -112,7 +111,7 @@ class Session:
         if not source:
             return result
         change = source[-1].change
-        result = with_name_colours(result.annotated((change.reversed() if back else change).apply(result.said)))
+        result = apply(result, Adopt((change.reversed() if back else change).apply(result.annotation)))
         store.update(self.adata, self.key, result)
         target.append(source.pop())
         return result

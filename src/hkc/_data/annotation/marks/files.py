@@ -34,15 +34,18 @@ class Shape(NamedTuple):
     geometry: Any
     library: str | None = None
     colour: str | None = None
+    #: The parts of a derived class of QuPath, the coarsest first, and the object's own name.
+    classes: tuple[str, ...] = ()
+    title: str = ""
 
 
 def shape_of(properties: Mapping[str, Any], geometry: Any) -> Shape | None:
     """A shape by its class or else its name; None if it has neither."""
     fields = {str(field).lower(): value for field, value in properties.items()}
-    colour = fields.get("color")
+    colour, classes = fields.get("color"), tuple[str, ...]()
     if isinstance(found := fields.get("classification"), Mapping):
-        fields["classification"] = found.get("name") or ": ".join(map(str, found.get("names") or ()))
-        colour = found.get("color")
+        colour, classes = found.get("color"), tuple(filter(None, map(_composed, map(str.strip, _classes(found)))))
+        fields["classification"] = ": ".join(classes)
     names = (
         str(value).strip()
         for field in NAME_FIELDS
@@ -52,7 +55,16 @@ def shape_of(properties: Mapping[str, Any], geometry: Any) -> Shape | None:
         return None
     library = fields.get("library_id")
     colours = as_hex([[part / 255 for part in colour]] if _is_rgb(colour) else [colour]) if colour is not None else []
-    return Shape(_composed(name), geometry, None if pd.isna(library) else str(library), colours[0] if colours else None)
+    library, colour = None if pd.isna(library) else str(library), colours[0] if colours else None
+    return Shape(_composed(name), geometry, library, colour, classes, _composed(str(fields.get("name") or "")))
+
+
+def _classes(classification: Mapping[str, Any]) -> list[str]:
+    """QuPath lists the parts of a derived class from version 0.4. Before, it joined them, or nested the parent."""
+    if classification.get("names"):
+        return list(map(str, classification["names"]))
+    parent = classification.get("parentClass")
+    return (_classes(parent) if isinstance(parent, Mapping) else []) + str(classification.get("name") or "").split(": ")
 
 
 def _composed(name: str) -> str:

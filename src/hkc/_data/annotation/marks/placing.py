@@ -13,7 +13,7 @@ import pandas as pd
 import shapely
 
 from hkc._checks import check_choice
-from hkc._data.annotation.base import as_names, said_by
+from hkc._data.annotation.base import as_names, assignments_of
 from hkc._data.display.sections import drawable_rows, places_of
 from hkc._data.read.places import is_stacked
 from hkc.core.space.plane import Plane
@@ -22,7 +22,7 @@ from hkc.core.space.strokes import Canvas
 if TYPE_CHECKING:
     from anndata import AnnData
 
-    from hkc._data.annotation.base import Said
+    from hkc._data.annotation.base import Assignments
     from hkc._data.annotation.marks.files import Shape
     from hkc._data.result.base import Result
     from hkc._types import Array
@@ -55,7 +55,7 @@ class Placing:
         check_choice("library_id", str(library), list(self.libraries.cat.categories))
         return self.libraries.index[self.libraries == str(library)].to_numpy()
 
-    def by_mask(self, name: str, mask: Array) -> Said:
+    def by_mask(self, name: str, mask: Array) -> Assignments:
         """A mask over all spots, or over those of the library."""
         rows = self.rows_of(self.library_id)
         if mask.shape not in ((self.adata.n_obs,), rows.shape):
@@ -67,14 +67,14 @@ class Placing:
             raise ValueError(f"The mask of {name!r} hits no spot. Check it, and `library_id`. {_UNCHECKED}")
         return [(name, found)]
 
-    def by_column(self, column: pd.Series, place: str) -> Said:
+    def by_column(self, column: pd.Series, place: str) -> Assignments:
         """A column of ``.obs``."""
         rows = self.rows_of(self.library_id)
-        if not (said := said_by(as_names(column.iloc[rows]), rows)) and self.check:
+        if not (assignments := assignments_of(as_names(column.iloc[rows]), rows)) and self.check:
             raise ValueError(f"{place} names no spot. Check it, and `library_id`. {_UNCHECKED}")
-        return said
+        return assignments
 
-    def by_ids(self, names: pd.Series, place: object) -> Said:
+    def by_ids(self, names: pd.Series, place: object) -> Assignments:
         """Names by barcode. Joining sections adds the library to each barcode, which an export lacks."""
         names = names.dropna()
         ids, rows = names.index.astype(str), self.rows_of(self.library_id)
@@ -102,11 +102,11 @@ class Placing:
                 stacklevel=4,
             )
         single = ~spots.duplicated()
-        return said_by(as_names(names[known]), rows[single][spots[single].get_indexer(ids[known])])
+        return assignments_of(as_names(names[known]), rows[single][spots[single].get_indexer(ids[known])])
 
-    def by_shapes(self, shapes: list[Shape], width: float | None = None) -> Said:
+    def by_shapes(self, shapes: list[Shape], width: float | None = None) -> Assignments:
         """Outlines from the largest to the smallest, then lines and points. A shape with a z marks one plane."""
-        said: Said = []
+        assignments: Assignments = []
         places = [(shape.library, _depth(shape.geometry)) for shape in shapes]
         # A library's name in a file means nothing to a single section.
         alone = len(self.libraries.cat.categories) == 1 and len({shape.library for shape in shapes}) == 1
@@ -115,10 +115,10 @@ class Placing:
                 if (key := (self.library_id or (None if alone else library), z)) not in self._canvases:
                     self._canvases[key] = self._canvas(*key)
                 own = [shape for shape, place in zip(shapes, places, strict=True) if place == (library, z)]
-                said += self._draw(own, self._canvases[key], width or self.width)
-        if not said and self.check:
+                assignments += self._draw(own, self._canvases[key], width or self.width)
+        if not assignments and self.check:
             raise ValueError(f"No shape belongs to the library {self.library_id!r}. Check `library_id`.")
-        return said
+        return assignments
 
     def _canvas(self, library: str | None, z: float | None) -> Canvas:
         rows, codes = self.libraries.index.to_numpy(), self.libraries.cat.codes.to_numpy()
@@ -134,35 +134,38 @@ class Placing:
             own &= away == away[own].min()
         return Canvas(Plane(rows[own], xy[own, :2]))
 
-    def _draw(self, shapes: list[Shape], canvas: Canvas, width: float | None) -> Said:
+    def _draw(self, shapes: list[Shape], canvas: Canvas, width: float | None) -> Assignments:
         parts: list[tuple[str, Any]] = []
         for name, geometry, *_ in shapes:
             if not np.isfinite(shapely.get_coordinates(geometry)).all():
                 raise ValueError(f"A shape of {name!r} has a missing coordinate. Fix or drop it.")
             parts += [(name, part) for part in canvas.parts(shapely.transform(geometry, lambda xy: xy / self.scale))]
         parts.sort(key=lambda part: -canvas.outer_area(part[1]))
-        said = [(name, canvas.spots(part, width and width / self.scale)) for name, part in parts]
+        assignments = [(name, canvas.spots(part, width and width / self.scale)) for name, part in parts]
         if self.check:
-            _check_fit(canvas, parts, said, self.scale)
-        return said
+            _check_fit(canvas, parts, assignments, self.scale)
+        return assignments
 
 
 def _depth(geometry: Any) -> float | None:
     return float(shapely.get_coordinates(geometry, include_z=True)[0, 2]) if geometry.has_z else None
 
 
-def _check_fit(canvas: Canvas, parts: list[tuple[str, Any]], said: Said, scale: float) -> None:
+def _check_fit(canvas: Canvas, parts: list[tuple[str, Any]], assignments: Assignments, scale: float) -> None:
     if not parts:
         raise ValueError("The shapes are empty. Draw some.")
     cover = np.array([canvas.cover(part) for _, part in parts])
-    hit = {name for name, rows in said if len(rows)}
-    missed = [name for name in dict.fromkeys(name for name, _ in said) if name not in hit]
+    hit = {name for name, rows in assignments if len(rows)}
+    missed = [name for name in dict.fromkeys(name for name, _ in assignments) if name not in hit]
     # An outline may fall between the spots of an array. That is no sign of another unit if the others fit.
     between = len(hit) > len(missed) and all(
         share > 0.5 for (name, _), share in zip(parts, cover, strict=True) if name in missed
     )
     # A wide loop around much of the tissue is mostly glass too.
-    loose = all(len(rows) for _, rows in said) and sum(len(rows) for _, rows in said) > len(canvas.plane.rows) / 4
+    loose = (
+        all(len(rows) for _, rows in assignments)
+        and sum(len(rows) for _, rows in assignments) > len(canvas.plane.rows) / 4
+    )
     if (missed and not between) or (cover.mean() < 0.5 and not loose):
         drawn, tissue = shapely.total_bounds([part for _, part in parts]) * scale, canvas.bounds
         ratio = np.abs(drawn).max() / max(np.abs(tissue).max(), 1e-30)

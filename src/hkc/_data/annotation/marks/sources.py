@@ -5,33 +5,31 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import shapely
 
+from hkc._data import store
+from hkc._data.annotation.marks.classes import with_classes
 from hkc._data.annotation.marks.files import Shape, named_only, read_file, shape_of
+from hkc._data.annotation.names import Names
+from hkc._data.annotation.steps import Mark
 from hkc._data.read.spatialdata import is_spatialdata, shapes_among_spots
 
 if TYPE_CHECKING:
-    from hkc._data.annotation.base import Said
+    from hkc._data.annotation.base import Assignments
     from hkc._data.annotation.marks.placing import Placing
     from hkc._types import Array
 
 
-class Marks(NamedTuple):
-    """The spots of each name, and the colours that their source gives the names."""
-
-    said: Said
-    colours: dict[str, str]
-
-
-def read_marks(data: Any, marks: Any, placing: Placing) -> Marks:
+def read_marks(data: Any, marks: Any, placing: Placing) -> Mark:
     """`data` is the AnnData of `placing`, or the SpatialData that holds it."""
     obs, place = placing.adata.obs, "`marks`"
     if isinstance(marks, str) and marks in obs:
-        return Marks(placing.by_column(obs[marks], f"`.obs[{marks!r}]`"), {})
+        column, known = store.names_set_aside(placing.adata, marks) or (obs[marks], Names())
+        return Mark(placing.by_column(column, f"`.obs[{marks!r}]`"), known)
     if isinstance(marks, str) and is_spatialdata(data) and marks in data.shapes:
         marks, place = data.shapes[marks], f"`.shapes[{marks!r}]`"
     elif isinstance(marks, str | os.PathLike):
@@ -42,12 +40,13 @@ def read_marks(data: Any, marks: Any, placing: Placing) -> Marks:
     if isinstance(marks, pd.DataFrame) and "geometry" in marks:
         marks = _from_frame(data, marks, placing, place)
     if isinstance(marks, Mapping):
-        return Marks(_from_dict(marks, placing), {})
+        return Mark(_from_dict(marks, placing), Names().knowing(marks))
     if isinstance(marks, list) and marks and isinstance(marks[0], Shape):
-        return Marks(placing.by_shapes(marks), {shape.name: shape.colour for shape in marks if shape.colour})
+        shapes, known = with_classes(marks, placing.result.annotation.names)
+        return Mark(placing.by_shapes(shapes), known)
     if isinstance(marks, pd.Series):
         whole = marks.index.equals(obs.index)
-        return Marks(placing.by_column(marks, place) if whole else placing.by_ids(marks, place), {})
+        return Mark(placing.by_column(marks, place) if whole else placing.by_ids(marks, place))
     raise TypeError(
         "`marks` must be a column of `.obs`, a dict from names to masks, ids or geometries, shapes, or the path of "
         f"a file; got {type(marks).__name__}."
@@ -69,25 +68,25 @@ def _from_frame(data: Any, frame: pd.DataFrame, placing: Placing, place: str) ->
     return named_only([shape_of(row, geometry) for row, geometry in zip(rows, geometries, strict=True)], place)
 
 
-def _from_dict(marks: Mapping[Any, Any], placing: Placing) -> Said:
-    said: Said = []
+def _from_dict(marks: Mapping[Any, Any], placing: Placing) -> Assignments:
+    assignments: Assignments = []
     shapes = []
     for name, spots in marks.items():
         if not isinstance(name, str):
             raise TypeError(f"The keys of `marks` are the names, and must be strings; got {name!r}.")
         values = _as_array(spots, placing)
         if values.dtype == bool:
-            said += placing.by_mask(name, values)
+            assignments += placing.by_mask(name, values)
         elif values.ndim == 1 and len(values) and values.dtype == object and shapely.is_geometry(values).all():
             shapes += [Shape(name, geometry) for geometry in values]
         elif values.ndim == 1 and (not len(values) or pd.api.types.infer_dtype(values) == "string"):
-            said += placing.by_ids(pd.Series(name, values, object), f"the marks of {name!r}")
+            assignments += placing.by_ids(pd.Series(name, values, object), f"the marks of {name!r}")
         else:
             raise TypeError(
                 f"The marks of {name!r} must be a boolean mask, `obs_names` or Shapely geometries; got {values.dtype} "
                 f"of shape {values.shape}. For row numbers, pass `adata.obs_names[rows]`."
             )
-    return (placing.by_shapes(shapes) if shapes else []) + said
+    return (placing.by_shapes(shapes) if shapes else []) + assignments
 
 
 def _as_array(spots: Any, placing: Placing) -> Array:
