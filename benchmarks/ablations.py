@@ -8,10 +8,10 @@ import harness
 import levels
 import numpy as np
 import pandas as pd
+from hkc.core.model import all_levels
 
 from hkc.core.clustering import classify, joining
 from hkc.core.kernels import fitted, scaling
-from hkc.core.model import all_levels
 from hkc.core.space import autocorrelation
 
 

@@ -9,10 +9,10 @@ from sklearn.cluster import KMeans
 from sklearn.mixture import GaussianMixture
 
 import hkc
-from hkc.core.clustering.cores import k_pskc
 from hkc.core.clustering.dendrogram import Dendrogram
 from hkc.core.compute.parallel import threads
 from hkc.core.kernels.isolation import IsolationKernel
+from hkc.core.paper.cores import k_pskc
 from hkc.core.space.graph import Graph
 
 THREADS = int(os.environ.get("OMP_NUM_THREADS", "1"))

@@ -19,8 +19,9 @@ from hkc._data.read.input import Slots, read_input
 from hkc._pipeline.attributes import describe
 from hkc._pipeline.main import lay_out
 from hkc.core.clustering.dendrogram import linkage_splits
+from hkc.core.clustering.request import Request
 from hkc.core.expression.recipe import Recipe
-from hkc.core.options import Request, resolve_options
+from hkc.core.methods import choose_method
 from hkc.core.presets import preset_of
 from hkc.core.space.wl import wl_embedding
 from hkc.metrics import dendrogram_purity
@@ -68,8 +69,8 @@ def purity(model, truth):
 def h1(folders):
     adata = ad.read_h5ad(harness.section_path("her2_H1", folders))
     truth, given = adata.obs["region"], read_input(adata, Slots(), np.arange(adata.n_obs))
-    options = resolve_options(Request(kernel="spheres"), adata.n_obs)
-    recipe = Recipe(options.kind.components, preset_of("paper"))
+    options = choose_method(Request(kernel="spheres"), adata.n_obs)
+    recipe = Recipe(options.components, preset_of("paper"))
     layout = lay_out(given, recipe.preset, options)
     points = describe(given, layout, recipe, 0).points.values
 

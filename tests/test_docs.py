@@ -10,9 +10,10 @@ import pytest
 ROOT = Path(__file__).parents[1]
 
 
-def test_the_api_page_is_that_of_the_docstrings():
-    script = runpy.run_path(str(ROOT / "docs" / "write_api.py"))
-    assert script["PAGE"].read_text(encoding="utf-8") == script["page"](), "run `python docs/write_api.py`"
+@pytest.mark.parametrize("name", ["write_api.py", "write_constants.py"])
+def test_the_generated_pages_are_those_of_the_code(name):
+    script = runpy.run_path(str(ROOT / "docs" / name))
+    assert script["PAGE"].read_text(encoding="utf-8") == script["page"](), f"run `python docs/{name}`"
 
 
 @pytest.mark.parametrize(

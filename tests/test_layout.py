@@ -9,10 +9,10 @@ import hkc
 ROOT = Path(hkc.__file__).parent
 #: Each imports only from itself and those before it.
 LAYERS = [
-    "_types", "_checks", "_files", "_text", "core.compute", "core.space", "core.presets",
+    "_types", "_checks", "_files", "_text", "core.constants", "core.compute", "core.space", "core.presets",
     "core.expression", "core.kernels",
     "core.modalities", "core.clustering", "core.learning", "core.batches", "core.comparison",
-    "core.options", "core.model", "core.estimator", "_data", "_pipeline",
+    "core.default", "core.paper", "core.methods", "core.estimator", "_data", "_pipeline",
     "metrics", "pp", "tl", "get", "pl", "io", "datasets", "cli", "__main__",
 ]  # fmt: skip
 MODULES = {

@@ -9,9 +9,9 @@ from sklearn.neighbors import kneighbors_graph
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from hkc import HKC
-from hkc.core.clustering.cores import CORE_FINDERS
 from hkc.core.clustering.dendrogram import Dendrogram
-from hkc.core.kernels.kinds import KERNELS
+from hkc.core.paper.cores import CORE_FINDERS
+from hkc.core.paper.options import KERNELS
 from hkc.core.space import tiles
 
 POINTS, TRUTH = make_blobs(400, centers=[(0, 0), (0, 5), (20, 0), (20, 5)], cluster_std=0.5, random_state=0)

@@ -14,8 +14,8 @@ from scipy.cluster import hierarchy
 from threadpoolctl import threadpool_info
 
 import hkc
-from hkc.core.clustering import classify
 from hkc.core.compute import parallel, progress
+from hkc.core.default import assignment
 from hkc.core.kernels import fitted
 from hkc.core.space import tiles
 
@@ -24,7 +24,7 @@ def test_the_result_is_stored_as_designed(clustered):
     stored = clustered.uns["hkc"]
     assert list(clustered.obs["hkc"].cat.categories) == list("012345")
     assert clustered.obs["hkc_confidence"].between(0, 1).all()
-    assert stored["format_version"] == 1
+    assert stored["format_version"] == 2
     assert "auto" not in map(str, stored["params"].values())
     assert hierarchy.is_valid_linkage(stored["linkage"])
     assert hierarchy.is_monotonic(stored["linkage"])
@@ -154,7 +154,7 @@ def test_threads_do_not_change_the_result(monkeypatch):
 
 
 def test_threads_follow_scanpy_and_blas_stays_within_them(tissue, monkeypatch):
-    seen, original = [], classify._label_tile
+    seen, original = [], assignment._label_tile
 
     def spy(*args):
         seen.append(
@@ -162,7 +162,7 @@ def test_threads_follow_scanpy_and_blas_stays_within_them(tissue, monkeypatch):
         )
         return original(*args)
 
-    monkeypatch.setattr(classify, "_label_tile", spy)
+    monkeypatch.setattr(assignment, "_label_tile", spy)
     sc.settings.n_jobs = 3
     regions(tissue, refine=False), regions(tissue, refine=False, n_jobs=1)
     assert seen == [(3, 1), (1, 1)]

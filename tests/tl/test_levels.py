@@ -1,5 +1,6 @@
 """One tree for all levels: its depth, its number of regions, and what it must not miss or make up."""
 
+import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
@@ -141,3 +142,23 @@ def test_a_step_in_capture_makes_no_region(axis):
     along = adata.obsm["spatial"][:, axis]
     regions(adata := thinned(adata, np.where(along > np.median(along), 0.4, 1)))
     assert accuracy(adata) > 0.88
+
+
+@pytest.mark.parametrize("k", [3, 40, 90])
+def test_the_tree_does_not_depend_on_the_number_asked_for(k):
+    regions(deep := hkc.datasets.simulate(3000, 60), 120)
+    asked = hkc.tl.hkc(deep, k, copy=True)
+    hkc.tl.cut(deep, k, key_added="cut")
+    assert deep.obs["cut"].equals(asked.obs["hkc"])
+    np.testing.assert_allclose(deep.uns["cut"]["linkage"], asked.uns["hkc"]["linkage"])
+
+
+@pytest.mark.parametrize("options", [{}, {"kernel": "spheres", "core_method": "kmeans"}])
+def test_an_option_that_the_method_ignores_gets_a_warning(options, tissue):
+    with pytest.warns(UserWarning, match="`rho=0.3` has no effect"):
+        regions(tissue, rho=0.3, **options)
+
+
+def test_glands_come_apart_from_stroma_first(data):
+    regions(adata := ad.read_h5ad(data / "further" / "visium_prostate_normal.h5ad"), 2)
+    assert accuracy(adata) > 0.8

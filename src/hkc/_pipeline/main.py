@@ -12,13 +12,13 @@ from hkc._data.display.colours import tree_colours
 from hkc._data.result.base import Finer, Result, from_params
 from hkc._pipeline.attributes import describe
 from hkc._pipeline.batches import warn_if_regions_are_batches
+from hkc.core.clustering.request import Request
 from hkc.core.compute.progress import note
 from hkc.core.expression.attributes import Attributes
 from hkc.core.expression.recipe import Recipe
 from hkc.core.kernels.features import set_sizes
+from hkc.core.methods import choose_method, components_of
 from hkc.core.modalities.kinds import EXPRESSION
-from hkc.core.model.fit import fit_model
-from hkc.core.options import Options, Request, kind_of, resolve_options
 from hkc.core.presets import Preset, preset_of
 from hkc.core.space.graph import Graph
 from hkc.core.space.layout import Layout
@@ -31,36 +31,36 @@ from hkc.core.space.wl import wl_embedding
 if TYPE_CHECKING:
     from hkc._data.read.input import Input
     from hkc._types import Array
-    from hkc.core.model.base import Model
+    from hkc.core.clustering.model import Method, Model
 
 
-def find_regions(input: Input, recipe: Recipe, options: Options) -> Result:
+def find_regions(input: Input, recipe: Recipe, method: Method) -> Result:
     """Link neighbours, make attributes, and cluster them."""
-    layout = lay_out(input, recipe.preset, options)
-    attributes = _checked(input, layout, recipe, options)
-    model = fit_model(attributes.points, options)
+    layout = lay_out(input, recipe.preset, method)
+    attributes = _checked(input, layout, recipe, method)
+    model = method.fit(attributes.points)
     if layout.batches.any():
         warn_if_regions_are_batches(model.labels, layout.batches)
     return _result(input, attributes, model)
 
 
-def embed(input: Input, recipe: Recipe, options: Options) -> Array:
+def embed(input: Input, recipe: Recipe, method: Method) -> Array:
     """The WL embedding, with NaN for left-out spots."""
-    points = _checked(input, lay_out(input, recipe.preset, options), recipe, options).points
-    return among_all(input, wl_embedding(np.asarray(points.values), points.graph, options.n_hops or 0), np.nan)
+    points = _checked(input, lay_out(input, recipe.preset, method), recipe, method).points
+    return among_all(input, wl_embedding(np.asarray(points.values), points.graph, method.n_hops or 0), np.nan)
 
 
-def _checked(input: Input, layout: Layout, recipe: Recipe, options: Options) -> Attributes:
-    attributes = describe(input, layout, recipe, options.random_state)
+def _checked(input: Input, layout: Layout, recipe: Recipe, method: Method) -> Attributes:
+    attributes = describe(input, layout, recipe, method.random_state)
     if not input.sections.any() and input.xy is not None and planes_of(input.xy, input.sections) is None:
         warn_if_overlaid(attributes.points, input.xy, input.groupings)
     return attributes
 
 
-def lay_out(input: Input, preset: Preset, options: Options) -> Layout:
+def lay_out(input: Input, preset: Preset, method: Method) -> Layout:
     """Adopt the stored graph, or build one."""
     batches = input.batches.codes.astype(np.int32)
-    if options.n_hops == 0:
+    if method.n_hops == 0:
         return Layout(input.sections, Graph.empty(len(input.rows)), input.xy, batches)
     if input.stored_graph is None:
         assert input.xy is not None
@@ -72,7 +72,7 @@ def lay_out(input: Input, preset: Preset, options: Options) -> Layout:
             graph = with_seams(build_graph(input.xy, input.sections), input.xy, input.sections, batches)
         note(f"built a spatial graph with {len(graph.indices) / len(graph):.1f} neighbours a spot")
     else:
-        graph = adopt_graph(input.stored_graph, input.sections, directed=options.kind.directed)
+        graph = adopt_graph(input.stored_graph, input.sections, directed=method.directed)
         note(f"using the graph in `.obsp[{input.slots.connectivity_key!r}]`")
         if graph.pace < 1:
             graph = graph if input.xy is None else narrowed(graph, input.xy, input.sections)
@@ -85,13 +85,13 @@ def lay_out(input: Input, preset: Preset, options: Options) -> Layout:
 
 def stored_recipe(result: Result) -> Recipe:
     """The recipe that `result` was made with."""
-    components = kind_of(result.params["kernel"]).components
+    components = components_of(result.params["kernel"])
     return from_params(Recipe, result.params, components=components, preset=preset_of(result.params.get("preset")))
 
 
-def stored_options(result: Result, n: int, **fresh: Any) -> Options:
-    """The options of `result` for `n` other spots. τ and the subset held for its own spots only."""
-    return resolve_options(from_params(Request, result.params, tau="auto", subset_size="auto", **fresh), n)
+def stored_method(result: Result, n: int, **fresh: Any) -> Method:
+    """The method of `result` for `n` other spots. τ and the subset held for its own spots only."""
+    return choose_method(from_params(Request, result.params, tau="auto", subset_size="auto", **fresh), n)
 
 
 def among_all(input: Input, values: Array, missing: float) -> Array:

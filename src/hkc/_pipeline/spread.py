@@ -9,8 +9,9 @@ import numpy as np
 
 from hkc._pipeline.attributes import describe
 from hkc._pipeline.main import among_all, lay_out, stored_recipe
+from hkc.core.clustering.request import Request
 from hkc.core.learning.learner import Learner
-from hkc.core.options import Request, resolve_options
+from hkc.core.methods import choose_method
 
 if TYPE_CHECKING:
     from hkc._data.annotation.base import Annotation
@@ -48,8 +49,8 @@ class Spreader:
     def prepare(cls, input: Input, result: Result) -> Spreader:
         """Describe the spots as the default does, whichever kernel found the regions."""
         n_hops, seed, stored = result.params["n_hops"], result.params["random_state"], stored_recipe(result)
-        options = resolve_options(Request(n_hops=n_hops), len(input.rows))
-        layout = lay_out(input, (recipe := stored.as_default()).preset, options)
+        method = choose_method(Request(n_hops=n_hops), len(input.rows))
+        layout = lay_out(input, (recipe := stored.as_default()).preset, method)
         points = describe(input, layout, recipe, seed).points
         return cls(input, Learner.prepare(points, layout, result.whole.leaves[input.rows], n_hops, seed))
 

@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hkc._pipeline.attributes import describe
-from hkc._pipeline.main import lay_out, stored_options, stored_recipe
+from hkc._pipeline.main import lay_out, stored_method, stored_recipe
 from hkc.core.compute.parallel import thread_map
-from hkc.core.model.fit import fit_model
 
 if TYPE_CHECKING:
     from hkc._data.read.input import Input
@@ -23,16 +22,16 @@ _MAX_SPOTS = 50_000
 
 def resample_splits(input: Input, result: Result, n_resamples: int, rng: np.random.Generator) -> Array:
     """The mean score of each split over new runs on parts of `input`."""
-    recipe, options = stored_recipe(result), stored_options(result, len(input.rows), n_clusters=None, psi="auto")
-    points = describe(input, lay_out(input, recipe.preset, options), recipe, options.random_state).points
+    recipe, method = stored_recipe(result), stored_method(result, len(input.rows), n_clusters=None, psi="auto")
+    points = describe(input, lay_out(input, recipe.preset, method), recipe, method.random_state).points
     pool = points.graph.sample(_MAX_SPOTS, rng)
     points, leaves = points.of(pool), result.leaves[input.rows[pool]]
 
     def score(child: np.random.Generator) -> Array:
         kept = np.sort(child.choice(len(pool), int(np.ceil(KEPT_SHARE * len(pool))), replace=False))
         k = min(np.count_nonzero(result.sizes), len(kept))
-        psi = "auto" if options.kind.psi is None else min(result.params["psi"], len(kept))
-        again = fit_model(points.of(kept), stored_options(result, len(kept), n_clusters=k, psi=psi, random_state=child))
+        psi = "auto" if result.params["kernel"] == "fitted" else min(result.params["psi"], len(kept))
+        again = stored_method(result, len(kept), n_clusters=k, psi=psi, random_state=child).fit(points.of(kept))
         return match_splits(result.tree, leaves[kept], again.level.tree, again.labels)
 
     return np.mean(thread_map(score, rng.spawn(n_resamples), "resampling"), axis=0)

@@ -15,19 +15,20 @@ from hkc._pipeline.batches import corrected
 from hkc._pipeline.main import among_all, lay_out, stored_recipe
 from hkc._pipeline.modalities import with_modalities
 from hkc.core.clustering.novelty import Limits
+from hkc.core.clustering.request import Request
 from hkc.core.compute.arrays import stacked
+from hkc.core.default.known import follow_tree
 from hkc.core.expression.attributes import open_source, project_all
 from hkc.core.expression.matching import Pair, Side
 from hkc.core.learning.learner import Learner
-from hkc.core.model.known import follow_tree
-from hkc.core.options import Request, resolve_options
+from hkc.core.methods import choose_method
 from hkc.core.space.graph import Points
 
 if TYPE_CHECKING:
     from hkc._data.read.input import Input
     from hkc._data.result.base import Result
     from hkc._types import Array
-    from hkc.core.clustering.assign import Labelled
+    from hkc.core.clustering.labels import Labelled
     from hkc.core.space.layout import Layout
 
 
@@ -37,10 +38,10 @@ def transfer_regions(
     """`result`, moved to the spots of `query`. The two are described as the sections of one study."""
     # The default preprocessing, whatever found the regions: only their labels matter here.
     rng, n_hops, recipe = np.random.default_rng(seed), result.params["n_hops"], stored_recipe(result).as_default()
-    options = resolve_options(Request(n_hops=n_hops), len(reference.rows))
+    method = choose_method(Request(n_hops=n_hops), len(reference.rows))
 
     def side(input: Input) -> Side:
-        layout = lay_out(input, recipe.preset, options)
+        layout = lay_out(input, recipe.preset, method)
         source, sample = open_source(input.source, layout, recipe, rng)
         return Side(source, layout, sample)
 

@@ -8,10 +8,10 @@ import numpy as np
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from hkc.core.clustering.request import Request
 from hkc.core.compute.arrays import is_lazy
 from hkc.core.compute.parallel import threads
-from hkc.core.model.fit import fit_model
-from hkc.core.options import Request, kind_of, resolve_options
+from hkc.core.methods import choose_method, warn_of_ignored
 from hkc.core.space.graph import Graph, Points
 from hkc.core.space.tiles import Tile
 
@@ -46,18 +46,18 @@ class HKC(ClusterMixin, BaseEstimator):
     n_estimators
         Partitions, or landmarks of the Gaussian kernel. ``"auto"`` is 96 fitted ones, else 200.
     subset_size
-        Points in which the cores are sought. ``"auto"`` is 1,500, or 25 a cluster if more.
+        Points in which the cores are sought. ``"auto"`` is 1,500; with the paper's steps, 25 a cluster if more.
     metric
         ``"euclidean"``, or ``"cosine"`` after scaling each column to [0, 1]. Not for fitted
         partitions.
     core_method
         ``"pskc"``, ``"linkage"`` (average linkage on the kernel), ``"kmeans"``, ``"dbscan"``,
         or the last two under the kernel, ``"ik_kmeans"`` and ``"ik_dbscan"``. ``"auto"`` is
-        ``"linkage"`` for fitted partitions unless `tau` is given, else ``"pskc"``.
+        ``"pskc"``, but fitted partitions without `tau` take the default's own steps, also with ``"linkage"``.
     tree_method
         ``"divisive"`` or ``"agglomerative"``.
     refine
-        Whether to recompute the clusters' mean maps and assign again.
+        Whether to describe the clusters anew from their points, and assign again.
     random_state
         Seed.
     n_jobs
@@ -135,9 +135,9 @@ class HKC(ClusterMixin, BaseEstimator):
         """
         X, graph = self._checked(X, graph, reset=True)
         request = Request(**{name: value for name, value in self.get_params().items() if name != "n_jobs"})
-        options = resolve_options(request, len(graph))
+        warn_of_ignored(request, method := choose_method(request, len(graph)))
         with threads(self.n_jobs):
-            model = fit_model(Points(X, graph, views), options)
+            model = method.fit(Points(X, graph, views))
         self._model, self.params_, self.evidence_ = model, model.params, model.evidence
         self.labels_, self.confidence_, self.mean_maps_ = model.labels, model.found.confidence, model.means
         self.linkage_, self.n_clusters_, self.n_iter_ = model.level.tree.to_linkage(), len(model.means), model.n_iter
@@ -153,7 +153,7 @@ class HKC(ClusterMixin, BaseEstimator):
         """The kernel's feature vectors as rows, for :mod:`hkc.metrics`; sparse unless Gaussian."""
         X, graph = self._checked_new(X, graph)
         with threads(self.n_jobs):
-            return self._model.assigner.map_tile(Tile.whole(graph, self._model.assigner.depth), X).features.to_matrix()
+            return self._model.feature_map(Tile.whole(graph, self._model.feature_map.depth), X).to_matrix()
 
     def _checked_new(self, X: Matrix, graph: Matrix) -> tuple[Matrix, Graph]:
         check_is_fitted(self)
@@ -167,4 +167,4 @@ class HKC(ClusterMixin, BaseEstimator):
         else:
             X = validate_data(self, X, dtype=[np.float64, np.float32], order="C", reset=reset)
         checked = Graph.empty(X.shape[0]) if graph is None else Graph.from_matrix(graph, X.shape[0])
-        return X, checked if kind_of(self.kernel).directed else checked.paced()
+        return X, checked.paced() if self.kernel == "fitted" else checked

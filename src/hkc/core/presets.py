@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from hkc._checks import check_choice
+from hkc.core import constants
 
 
 @dataclass(frozen=True)
@@ -16,9 +17,9 @@ class Preset:
     normalization: str = "auto"
     #: The first of these that the data allow is used.
     gene_selections: tuple[str, ...] = ("moran", "variance")
-    n_top_genes: int = 2000
+    n_top_genes: int = constants.N_GENES
     #: Genes seen in fewer spots are left out.
-    min_spots: int = 3
+    min_spots: int = constants.MIN_SPOTS
     #: Whether genes and components are learnt from all spots, and not from a sample.
     all_spots: bool = False
     #: Whether the graph is each spot's six nearest, whatever the layout.

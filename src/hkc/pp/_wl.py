@@ -11,8 +11,9 @@ from hkc._data.read.slots import check_anndata, write_slot
 from hkc._data.settings import scanpy_threads
 from hkc._data.store import check_key
 from hkc._pipeline.main import embed
+from hkc.core.clustering.request import Request
 from hkc.core.expression.recipe import Recipe
-from hkc.core.options import Request, resolve_options
+from hkc.core.methods import choose_method
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -62,12 +63,12 @@ def wl_embedding(
     n_hops = check_integer("n_hops", n_hops, 0, MAX_HOPS)
     start = logg.info("computing the WL embedding")
     rows = chosen_rows(adata, mask_obs)
-    options = resolve_options(Request(kernel="spheres", n_hops=n_hops, random_state=random_state), len(rows))
+    options = choose_method(Request(kernel="spheres", n_hops=n_hops, random_state=random_state), len(rows))
     input = read_input(
         adata, Slots(layer, use_rep, spatial_key, connectivity_key, library_key), rows, spatial=n_hops > 0
     )
     with scanpy_threads(n_jobs):
-        embedding = embed(input, Recipe(options.kind.components, n_pcs=n_pcs), options)
+        embedding = embed(input, Recipe(options.components, n_pcs=n_pcs), options)
     adata = write_slot(adata, "obsm", {key_added: embedding}, copy=copy)
     logg.info("    finished", time=start, deep=f"added `.obsm[{key_added!r}]`")
     return adata if copy else None

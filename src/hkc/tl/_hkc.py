@@ -11,8 +11,9 @@ from hkc._data.read.slots import check_writable, write_slot
 from hkc._data.read.spatialdata import unwrap
 from hkc._data.settings import scanpy_threads
 from hkc._pipeline.main import find_regions
+from hkc.core.clustering.request import Request
 from hkc.core.expression.recipe import Recipe
-from hkc.core.options import Request, resolve_options
+from hkc.core.methods import choose_method, warn_of_ignored
 from hkc.core.presets import preset_of
 
 if TYPE_CHECKING:
@@ -181,17 +182,13 @@ def hkc(
 
     start = logg.info("running H-KC")
     rows = chosen_rows(data.table, mask_obs)
-    options = resolve_options(request, len(rows))
-    recipe = Recipe(
-        options.kind.components, defaults, n_pcs, normalization, gene_selection, n_top_genes, correct_sections
-    )
-    input = read_input(
-        data.table, slots, rows, mask_var=mask_var, spatial=options.n_hops != 0, positions=data.positions
-    )
+    warn_of_ignored(request, method := choose_method(request, len(rows)))
+    recipe = Recipe(method.components, defaults, n_pcs, normalization, gene_selection, n_top_genes, correct_sections)
+    input = read_input(data.table, slots, rows, mask_var=mask_var, spatial=method.n_hops != 0, positions=data.positions)
     if empty := [own.name for own in input.modalities if not len(own.present)]:
         raise ValueError(f"`modalities`: every spot has a missing value in {empty[0]!r}. Drop its empty columns.")
     with scanpy_threads(n_jobs):
-        result = find_regions(input, recipe, options)
+        result = find_regions(input, recipe, method)
 
     target = write_slot(
         data.owner(), "obsm", {} if data.positions is None else {str(spatial_key): data.positions}, copy=copy

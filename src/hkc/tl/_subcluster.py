@@ -15,7 +15,7 @@ from hkc._data.read.slots import target_of
 from hkc._data.result.levels import graft_result
 from hkc._data.result.regions import leaves_of
 from hkc._data.settings import scanpy_threads
-from hkc._pipeline.main import find_regions, stored_options, stored_recipe
+from hkc._pipeline.main import find_regions, stored_method, stored_recipe
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -59,11 +59,11 @@ def subcluster(
     k = check_integer("n_clusters", n_clusters, 2, MAX_CLUSTERS + 1 - result.tree.n_leaves)
     if k > len(rows):
         raise ValueError(f"Region {region!r} has {len(rows)} spots, too few for {k} parts. Lower `n_clusters`.")
-    options = stored_options(result, len(rows), n_clusters=k, psi="auto", random_state=random_state)
+    method = stored_method(result, len(rows), n_clusters=k, psi="auto", random_state=random_state)
     start = logg.info(f"splitting region {region!r}")
     input = read_again(adata, result, rows)
     with scanpy_threads(n_jobs):
-        branch = find_regions(input, stored_recipe(result), options)
+        branch = find_regions(input, stored_recipe(result), method)
     adata = target_of(adata, copy=copy)
     if (own := store.owner(adata, key)) == key:
         store.write(adata, key, with_clear_borders(adata, graft_result(result, leaf, branch), result.colours))

@@ -1,1 +1,1 @@
-"""From feature maps to regions and their tree."""
+"""What both methods share: their interface, the tree, and samples of spots."""

@@ -11,6 +11,7 @@ import numpy as np
 from hkc._checks import MAX_PCS
 from hkc.core.compute.arrays import is_lazy
 from hkc.core.compute.progress import note
+from hkc.core.constants import SAMPLE_SPOTS, SAMPLE_VALUES
 from hkc.core.expression.panels import genes_left_empty, genes_with_gaps
 from hkc.core.expression.projection import Columns, Fitted, GeneMasks, Projector, Sample, fit_projection
 from hkc.core.expression.unclip import unclipped
@@ -23,10 +24,6 @@ if TYPE_CHECKING:
     from hkc.core.expression.recipe import Recipe
     from hkc.core.space.graph import Points
     from hkc.core.space.layout import Layout
-
-#: Genes and components are learnt from about this many values, so sparse data gives more spots.
-_SAMPLE_VALUES = 3_000_000
-_SAMPLE_SPOTS = (10_000, 100_000)
 
 
 @dataclass(frozen=True)
@@ -81,8 +78,8 @@ def draw_sample(source: Expression, layout: Layout, recipe: Recipe, rng: np.rand
     if (published or recipe.preset.all_spots) and not is_lazy(source.matrix):
         spots = np.arange(len(source))
     else:
-        size = int(np.clip(_SAMPLE_VALUES / source.values_per_row(), *_SAMPLE_SPOTS))
-        spots = layout.graph.sample(max(size, min(1000 * layout.n_sections, _SAMPLE_SPOTS[1] // 2)), rng)
+        size = int(np.clip(SAMPLE_VALUES / source.values_per_row(), *SAMPLE_SPOTS))
+        spots = layout.graph.sample(max(size, min(1000 * layout.n_sections, SAMPLE_SPOTS[1] // 2)), rng)
     return Sample(spots, source.take(spots), source.scaling, layout.of(spots))
 
 

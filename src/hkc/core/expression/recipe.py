@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from hkc._checks import MAX_PCS, check_choice, check_integer
+from hkc.core import constants
 from hkc.core.presets import PRESETS, Preset
 
 
@@ -23,7 +24,7 @@ class Components:
 
 
 WHITENED = Components(15, second_view=False, pooling=0, whiten=True)
-VIEWS = Components(29, second_view=True, pooling=2, whiten=False)
+VIEWS = Components(constants.N_COMPONENTS, second_view=True, pooling=constants.AXIS_POOLING, whiten=False)
 
 
 @dataclass(frozen=True)

@@ -7,17 +7,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from hkc.core.constants import CLIP, RARE_COUNTS, THETA
 from hkc.core.expression.rows import column_moments, column_sums, scaled
 
 if TYPE_CHECKING:
     from scipy import sparse
 
     from hkc._types import Array
-
-THETA = 10
-CLIP = 10
-#: A gene with this many counts in the sample has its variance halved. Rare ones are smooth mostly by chance.
-RARE = 300
 
 
 class Weighted(NamedTuple):
@@ -52,7 +48,7 @@ class Residuals:
         sums, power = column_sums(values, rows), max(float((rows**2).mean()), 1e-30)
         mean = sums.weighted / (len(rows) * power)
         variance = sums.moments.variance + sums.moments.mean**2 - mean**2 * power
-        rarity = RARE / np.maximum(rate * totals.sum() / target, 1e-9)
+        rarity = RARE_COUNTS / np.maximum(rate * totals.sum() / target, 1e-9)
         return replace(capped, mean=mean, spread=np.sqrt(np.where(variance > 1e-10, variance, 1) * (1 + rarity)))
 
     def weigh(self, counts: sparse.csr_matrix, totals: Array) -> Weighted:

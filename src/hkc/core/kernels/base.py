@@ -1,29 +1,22 @@
-"""What a kernel does, and what the rest of the method needs to know about it."""
+"""What a kernel does."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+from hkc.core.space.wl import wl_levels
 
 if TYPE_CHECKING:
+    from collections.abc import Callable
+
     import numpy as np
 
     from hkc._types import Array
     from hkc.core.kernels.features import Features
     from hkc.core.space.graph import Graph
-
-
-@dataclass(frozen=True)
-class KernelSettings:
-    """What any kernel is made from."""
-
-    psi: int
-    t: int
-    n_hops: int
-    metric: str
-    #: The columns of each view.
-    views: list[slice]
+    from hkc.core.space.tiles import Tile
 
 
 class Kernel(ABC):
@@ -47,6 +40,21 @@ class Kernel(ABC):
         self.fit(levels, graph, rng)
         return self.transform(levels, graph)
 
-    def for_tree(self, levels: dict[int, Array], features: Features, rng: np.random.Generator) -> Features:
-        """The features under which the tree compares cores, for points that have `features`."""
-        return features
+
+@dataclass(frozen=True)
+class FeatureMap:
+    """The way from attributes to a fitted kernel's features."""
+
+    prepare: Callable[[Any], Array]
+    kernel: Kernel
+
+    @property
+    def depth(self) -> int:
+        """The number of hops within which nodes can change a node's features."""
+        return max(self.kernel.levels) + self.kernel.smoothing
+
+    def __call__(self, tile: Tile, attributes: Any, rings: int = 0) -> Features:
+        """The features of a tile's own nodes, and of so many rings around them."""
+        graph = tile.within(self.kernel.smoothing + rings)
+        levels = wl_levels(self.prepare(attributes), tile.graph, self.kernel.levels)
+        return self.kernel.transform({h: level[: len(graph)] for h, level in levels.items()}, graph)[: tile.ends[rings]]

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from hkc.core import constants
 from hkc.core.compute.arrays import scatter
 from hkc.core.kernels import _loops
 from hkc.core.kernels.scores import best_cells, probabilities
@@ -18,7 +19,6 @@ if TYPE_CHECKING:
     from hkc._types import Array
     from hkc.core.space.graph import Graph
 
-SHRINKAGE = 0.15
 _NEVER = -1e30
 
 
@@ -81,7 +81,7 @@ class Moments:
         """Linear discriminants, with the cells' shares as priors."""
         n, d = self.points.shape
         means, covariance = self.means().transpose(0, 2, 1), self.covariance()
-        ridge = SHRINKAGE * np.trace(covariance, axis1=1, axis2=2) / self.seen.sum(axis=1)
+        ridge = constants.SHRINKAGE * np.trace(covariance, axis1=1, axis2=2) / self.seen.sum(axis=1)
         ridge += 1e-6 * np.trace(self.scatter) / (n * d) + 1e-30
         weights = np.linalg.solve(covariance + ridge[:, None, None] * np.eye(d), means)
         bias = -0.5 * (weights * means).sum(axis=1) + np.log(np.maximum(self.sizes, 1) / n)

@@ -8,15 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hkc.core import constants
 from hkc.core.compute.arrays import scatter
 from hkc.core.space.autocorrelation import choose_hops, lagged_covariance
 
 if TYPE_CHECKING:
     from hkc._types import Array
     from hkc.core.space.graph import Points
-
-#: How far a spot's distance from the centre, beyond the median one, is taken back: 1 is all the way.
-TAMING = 0.6
 
 
 @dataclass(frozen=True)
@@ -68,7 +66,9 @@ class Scaler:
         tamed = (scaler := cls(centring, basis, views, n_hops, radii, 0 * ones, ones))(sample.values)
         spreads = _spreads(tamed := tamed - (shift := tamed.mean(axis=0)))
         moran = np.diag(lagged_covariance(tamed / spreads, graph)).clip(1e-6)
-        stress = np.concatenate([np.sqrt((moran[view] / moran[view].max()).clip(0.01)) for view in views])
+        stress = np.concatenate(
+            [np.sqrt((moran[view] / moran[view].max()).clip(constants.LEAST_MORAN)) for view in views]
+        )
         return replace(
             scaler, shift=shift, weights=(stress * (lengths / spreads if n_hops > 1 else 1)).astype(np.float32)
         )
@@ -78,7 +78,7 @@ class Scaler:
         for view, radius in zip(self.views, self.radii, strict=False):
             part = out[:, view]
             part *= np.maximum(np.einsum("ij,ij->i", part, part) / np.float32(radius**2), 1)[:, None] ** np.float32(
-                -TAMING / 2
+                -constants.TAMING / 2
             )
         out -= self.shift
         out *= self.weights

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from hkc.core.clustering.patches import SAMPLE_SIZE, Patches
+from hkc.core.clustering.patches import Patches
+from hkc.core.constants import SAMPLE_SIZE
 from hkc.core.kernels.fitted import FittedKernel, fitted_levels
 from hkc.core.space.graph import Graph, group_sums
 from hkc.core.space.wl import smooth, wl_levels
@@ -51,7 +52,7 @@ class Anchors:
         owner = _pieces(layout.graph, leaves)
         nodes = _middles(owner, layout.xy)
         graph = layout.graph if len(nodes) == len(owner) else _between_pieces(layout.graph, owner)
-        patches = Patches(nodes, _levels_at(nodes, tiling, scaler), graph, np.bincount(owner))
+        patches = Patches(nodes, _levels_at(nodes, tiling, scaler), graph)
         # Among pieces, one step already pools many spots.
         steps = min(scaler.n_hops, POOLING) * (graph is layout.graph)
         kernel = FittedKernel(None, N_PARTITIONS, n_hops=scaler.n_hops, views=scaler.views)
@@ -60,7 +61,7 @@ class Anchors:
         maps[np.arange(len(nodes))[:, None], features.cells + np.cumsum(kernel.sizes) - kernel.sizes] = 1
         maps = smooth(maps, graph, steps)
         rank = np.concatenate([np.arange(view.stop - view.start) for view in scaler.views])
-        components = smooth(patches.levels[kernel.levels[0]], graph, steps) / np.sqrt(LEAD + rank, dtype=np.float32)
+        components = smooth(patches.levels[scaler.n_hops // 2], graph, steps) / np.sqrt(LEAD + rank, dtype=np.float32)
         components -= components.mean(axis=0)
         return cls(
             patches,

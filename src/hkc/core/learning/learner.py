@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from hkc.core.clustering.assign import Labelled, collect
-from hkc.core.clustering.classify import Descent, Discriminants
-from hkc.core.clustering.patches import SAMPLE_SIZE
+from hkc.core.clustering.labels import Labelled, collect
+from hkc.core.constants import SAMPLE_SIZE
+from hkc.core.kernels.discriminants import Discriminants
 from hkc.core.kernels.fitted import fitted_levels
 from hkc.core.kernels.scaling import Scaler
 from hkc.core.learning.anchors import Anchors
@@ -61,7 +61,7 @@ class Learner:
         """Embed the spots. `leaves` are those of their whole tree."""
         rng = np.random.default_rng([seed, 3])
         scaler = Scaler.fit(points.of(points.graph.sample(SAMPLE_SIZE, rng)), n_hops)
-        tiling = make_tiling(points.values, points.graph, Descent.reach(scaler.n_hops) + SMOOTHING)
+        tiling = make_tiling(points.values, points.graph, scaler.n_hops + SMOOTHING)
         anchors = Anchors.choose(tiling, layout, scaler, leaves, rng)
         return cls(scaler, tiling, anchors, [anchors.owner[tile.nodes] for tile in tiling.tiles])
 
@@ -80,7 +80,7 @@ class Learner:
         even = bool(np.ptp(anchors.sections))
         for _ in range(ROUNDS):
             shares[marked] = said[marked]
-            regions = Discriminants.fit(anchors.patches.levels, shares, self.scaler, even=even)
+            regions = Discriminants.fit(anchors.patches.levels, self.scaler.views, shares, np.ones(k) if even else None)
             shares = _posterior(regions, anchors.patches.levels, graph, prior, self.scaler.n_hops)
         # What the regions get wrong at the marks is put right around them, so a correction sticks.
         wrong = np.where(marked[:, None], said - shares, 0)[regression.marked]
@@ -120,7 +120,7 @@ def _regression(anchors: Anchors, targets: Array, marked: Array) -> Regression:
 
 
 def _posterior(regions: Discriminants, levels: dict[int, Array], graph: Graph, prior: Array, n_hops: int) -> Array:
-    shares = (smooth(regions(levels, len(graph)), graph, min(n_hops, SMOOTHING)) + np.float32(FLOOR)) * prior
+    shares = (smooth(regions(levels)[: len(graph)], graph, min(n_hops, SMOOTHING)) + np.float32(FLOOR)) * prior
     return shares / shares.sum(axis=1, keepdims=True).clip(1e-30)
 
 

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from hkc.core import constants
 from hkc.core.compute.arrays import is_lazy, scatter
 from hkc.core.kernels.scaling import bases_of
 from hkc.core.modalities.signal import SAMPLE_SIZE, signal
-from hkc.core.space.autocorrelation import MAX_AUTO_HOPS, choose_hops, is_spatial, lagged_covariance
+from hkc.core.space.autocorrelation import choose_hops, is_spatial, lagged_covariance
 from hkc.core.space.graph import Points
 
 if TYPE_CHECKING:
@@ -85,7 +86,7 @@ def join(points: Points, blocks: list[Block], rng: np.random.Generator, *, by_vi
 def _hops_for_labels(values: Array, graph: Graph) -> int:
     """A label is one draw from its neighbourhood's mix, so it takes twice the pooling that a measurement does."""
     hops = choose_hops([np.nan_to_num(values - np.nanmean(values, axis=0))], graph)
-    return min(2 * hops, MAX_AUTO_HOPS) if hops > 1 else hops
+    return min(2 * hops, constants.HOPS[1]) if hops > 1 else hops
 
 
 def _guess(both: Array, sample: Points, width: int) -> Array:

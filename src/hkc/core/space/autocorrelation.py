@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
+from hkc.core import constants
 from hkc.core.compute.arrays import column_means, scatter, spreads
 from hkc.core.compute.parallel import thread_map
 from hkc.core.space.wl import neighbour_means, smooth
@@ -18,11 +19,6 @@ if TYPE_CHECKING:
     from hkc._types import Array
     from hkc.core.space.graph import Graph
 
-MIN_HOPS, MAX_AUTO_HOPS = 4, 32
-HOPS_PER_NOISE = 12
-#: Spots may stand alone if the adjacent ones predict this share of their variance.
-RELIABLE = 0.5
-
 
 def choose_hops(views: Sequence[Array], graph: Graph, weights: Array | float = 1) -> int:
     """Pool over as many hops as the noise needs, unless pooling blurs reliable spots. `weights` are the columns'."""
@@ -31,12 +27,12 @@ def choose_hops(views: Sequence[Array], graph: Graph, weights: Array | float = 1
     views = [view / np.maximum(spreads(view), 1e-30) for view in views]
     values = np.hstack(views)
     # A wide graph cannot show what the adjacent spots alone would predict.
-    if graph.pace == 1 and _mean(_explained(values, neighbour_means(values, graph)), weights) > RELIABLE:
-        alone, pooled = thread_map(partial(predictability, values, graph), (1, MIN_HOPS))
+    if graph.pace == 1 and _mean(_explained(values, neighbour_means(values, graph)), weights) > constants.RELIABLE:
+        alone, pooled = thread_map(partial(predictability, values, graph), (1, constants.HOPS[0]))
         if _mean(alone - pooled, weights) > 0:
             return 1
     moran = max(np.mean(thread_map(lambda view: spectrum(view, graph)[:3].mean(), views)), 1e-3)
-    return round(np.clip(HOPS_PER_NOISE * float((1 - moran) / moran), MIN_HOPS, MAX_AUTO_HOPS))
+    return round(np.clip(constants.HOPS_PER_NOISE * float((1 - moran) / moran), *constants.HOPS))
 
 
 def _mean(values: Array, weights: Array | float) -> float:

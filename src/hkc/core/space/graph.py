@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from hkc.core import constants
 from hkc.core.compute.arrays import check_sparse, take_rows
 from hkc.core.space import _loops
 
@@ -17,7 +18,6 @@ if TYPE_CHECKING:
 
     from hkc._types import Array, Matrix
 
-PATCH_SIZE = 64
 #: Graphs of adjacent spots have up to about this many neighbours a spot.
 _NARROW = 8
 
@@ -129,7 +129,7 @@ class Graph:
         """Up to `size` nodes in small random patches, so that most keep their neighbours."""
         if len(self) <= size:
             return np.arange(len(self), dtype=np.int32)
-        return self.blobs(rng.choice(len(self), size, replace=False), PATCH_SIZE, size)
+        return self.blobs(rng.choice(len(self), size, replace=False), constants.PATCH_SIZE, size)
 
     def sample_groups(self, groups: Array, size: int, rng: np.random.Generator) -> Array:
         """Up to `size` nodes of each group, in patches. A patch may run on into a group that it is linked to."""
@@ -137,7 +137,7 @@ class Graph:
         def draw(rows: Array) -> Array:
             if len(rows) <= size:
                 return rows
-            return self.blobs(rng.choice(rows, size, replace=False), min(PATCH_SIZE, 1 + size // 12), size)
+            return self.blobs(rng.choice(rows, size, replace=False), min(constants.PATCH_SIZE, 1 + size // 12), size)
 
         return pd.unique(np.concatenate([draw(rows) for rows in members(groups)]))
 

@@ -6,18 +6,19 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hkc.core.clustering.classify import Classifier, Descent
-from hkc.core.clustering.patches import SAMPLE_SIZE, Patches
+from hkc.core.clustering.patches import Patches
+from hkc.core.constants import SAMPLE_SIZE
+from hkc.core.default.assignment import Descent
+from hkc.core.kernels.discriminants import Discriminants, one_hot
 from hkc.core.kernels.fitted import fitted_levels
 from hkc.core.kernels.scaling import Scaler
 from hkc.core.space.graph import members
 from hkc.core.space.tiles import Tile
-from hkc.core.space.tiling import make_tiling
 
 if TYPE_CHECKING:
     from hkc._types import Array
-    from hkc.core.clustering.assign import Labelled
     from hkc.core.clustering.dendrogram import Dendrogram
+    from hkc.core.clustering.labels import Labelled
     from hkc.core.space.graph import Points
 
 _POINTS_PER_LEAF = 4
@@ -40,5 +41,5 @@ def follow_tree(
     )
     scaler = Scaler.fit(known.of(nodes), n_hops)
     patches = Patches.embed(known, nodes, scaler, (0, *fitted_levels(scaler.n_hops)))
-    descent = Descent(scaler, tree, [Classifier.fit(patches, leaves[nodes], scaler, tree.n_leaves)], level.n_leaves)
-    return descent.label(make_tiling(new.values, new.graph, Descent.reach(scaler.n_hops)))
+    rule = Discriminants.fit(patches.levels, scaler.views, one_hot(leaves[nodes], tree.n_leaves))
+    return Descent(scaler, tree, rule, [], level.n_leaves)(new)

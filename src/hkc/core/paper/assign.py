@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from hkc.core.clustering.labels import Labelled, collect
 from hkc.core.kernels.features import set_sizes
-from hkc.core.space.wl import smooth, wl_levels
+from hkc.core.space.tiling import make_tiling
+from hkc.core.space.wl import smooth
 
 if TYPE_CHECKING:
-    from collections.abc import Callable
-
     from hkc._types import Array
-    from hkc.core.kernels.base import Kernel
+    from hkc.core.kernels.base import FeatureMap
     from hkc.core.kernels.features import Features
-    from hkc.core.space.graph import Graph
+    from hkc.core.space.graph import Graph, Points
     from hkc.core.space.tiles import Tile
     from hkc.core.space.tiling import Tiling
 
@@ -34,8 +34,7 @@ class Mapped(NamedTuple):
 class Assigner:
     """The way from attributes to scores against mean maps."""
 
-    kernel: Kernel
-    prepare: Callable[[Any], Array]
+    feature_map: FeatureMap
     #: Divide ``K(x, C)`` by the norm of ``Φ(C)``, so that tight clusters have no advantage.
     normalise: bool
     #: WL steps on the scores.
@@ -44,14 +43,16 @@ class Assigner:
     @property
     def depth(self) -> int:
         """The number of hops within which nodes can change a node's label."""
-        return max(self.kernel.levels) + self.kernel.smoothing + self.smoothing
+        return self.feature_map.depth + self.smoothing
 
     def map_tile(self, tile: Tile, attributes: Any) -> Mapped:
         """The features of a tile's own nodes and of the rings that smoothing reads."""
-        graph = tile.within(self.kernel.smoothing + self.smoothing)
-        levels = wl_levels(self.prepare(attributes), tile.graph, self.kernel.levels)
-        features = self.kernel.transform({h: level[: len(graph)] for h, level in levels.items()}, graph)
-        return Mapped(features[: tile.ends[self.smoothing]], tile.within(self.smoothing))
+        return Mapped(self.feature_map(tile, attributes, self.smoothing), tile.within(self.smoothing))
+
+    def assign(self, means: Array, points: Points) -> Labelled:
+        """Label other points."""
+        found = assign(make_tiling(points.values, points.graph, self.depth), self, means, refine=False)
+        return Labelled(found.labels, found.confidence)
 
     def label(self, features: Features, graph: Graph, means: Array) -> tuple[Array, Array]:
         """Each point's best cluster, and its lead over the runner-up as a share of its score."""
@@ -123,28 +124,3 @@ def assign(tiling: Tiling, assigner: Assigner, means: Array, *, refine: bool) ->
                 current, means, n_iter = new, new_means, n_iter + 1
 
     return Assignment(*collect(tiling, tiling.fetch(_as_it_is, [current], label="collecting")), means, n_iter)
-
-
-class Labelled(NamedTuple):
-    """A label and a confidence for each point."""
-
-    labels: Array
-    confidence: Array
-
-
-def collect(tiling: Tiling, parts: list[Labelled]) -> Labelled:
-    """Put the results of the tiles' own nodes in the order of the points."""
-    n = sum(len(tile.own) for tile in tiling.tiles)
-    labels, confidence = np.empty(n, np.int32), np.empty(n, np.float32)
-    for tile, part in zip(tiling.tiles, parts, strict=True):
-        labels[tile.own], confidence[tile.own] = part
-    return Labelled(labels, confidence)
-
-
-def restore_empty(found: Labelled, members: Array, cores: Array) -> Labelled:
-    """Give a cluster that won no point the points of its core back, with no confidence."""
-    labels, confidence = found.labels.copy(), found.confidence.copy()
-    while len(empty := np.flatnonzero(set_sizes(labels, cores.max() + 1) == 0)):
-        back = np.isin(cores, empty)
-        labels[members[back]], confidence[members[back]] = cores[back], 0
-    return Labelled(labels, confidence)

@@ -6,8 +6,9 @@ import pytest
 from helpers import gram, mapped, members
 from scipy.cluster import hierarchy
 
-from hkc.core.clustering import cores, tree
-from hkc.core.clustering.assign import Assigner, assign
+from hkc.core.kernels.base import FeatureMap
+from hkc.core.paper import cores, tree
+from hkc.core.paper.assign import Assigner, assign
 from hkc.core.space.graph import Graph
 from hkc.core.space.tiling import make_tiling
 
@@ -37,7 +38,7 @@ def test_divisive_tree_follows_the_two_largest_anchors(seed):
 def test_assignment_and_refinement_follow_the_definition(seed, refine):
     points, kernel, features = mapped(seed, spheres=False)
     found = cores.k_pskc(features, 3, 0.4, 0.1)
-    assigner = Assigner(kernel, np.asarray, normalise=False, smoothing=0)
+    assigner = Assigner(FeatureMap(np.asarray, kernel), normalise=False, smoothing=0)
     result = assign(make_tiling(points, Graph.empty(120), 0), assigner, features.means(found, 3), refine=refine)
     np.testing.assert_array_equal(result.labels, naive.assign(gram(features), members(found), refine))
 

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.spatial.distance import pdist, squareform
 
+from hkc.core import constants
 from hkc.core.compute.parallel import thread_map
-from hkc.core.kernels.mixture import SHRINKAGE
-from hkc.core.space.autocorrelation import chance_moran, whitener
+from hkc.core.space.autocorrelation import whitener
 from hkc.core.space.graph import Graph, group_sums
 
 if TYPE_CHECKING:
@@ -38,7 +39,7 @@ class Contrast:
             rest = own - np.take(means[:, view], labels, axis=0)
             within = (rest.T @ rest).astype(np.float64) / len(own)
             within += 1e-4 * np.diag(np.diag(within) + between[view])
-            return own @ (whitener(within, SHRINKAGE) / np.sqrt(len(views))).astype(np.float32)
+            return own @ (whitener(within, constants.SHRINKAGE) / np.sqrt(len(views))).astype(np.float32)
 
         parts = thread_map(whitened, views)
         return cls(np.hstack(parts), patches.graph, max(part.shape[1] for part in parts))
@@ -47,13 +48,13 @@ class Contrast:
         """The squared length of the difference `between` the means of two sets, less what their sizes explain."""
         return float(between @ between - self.width * (1 / n_a + 1 / n_b))
 
-    def is_real(self, rows: Array, between: Array) -> bool:
-        """Whether neighbours among `rows` agree along `between` more than they do on shuffled positions.
+    def typical_distance(self, labels: Array) -> float:
+        """The median squared distance from a set to the nearest other."""
+        means = self.means(labels)
+        distances = squareform(pdist(means, "sqeuclidean")) + np.diag(np.full(len(means), np.inf))
+        return float(np.median(distances.min(axis=1)))
 
-        Any set can be cut so that its halves differ, since a spot's own values go into its label.
-        """
-        graph, along = self.graph.subgraph(rows), np.take(self.values, rows, axis=0) @ between
-        along -= along.mean()
-        scale = max(len(graph.indices) * (along @ along) / len(along), 1e-30)
-        moran = np.repeat(along, graph.degrees) @ np.take(along, graph.indices) / scale
-        return bool(moran > chance_moran(self.width, len(graph.indices)))
+    def means(self, labels: Array) -> Array:
+        """The mean of each set."""
+        sizes = np.bincount(labels)
+        return group_sums(self.values, labels, len(sizes)) / sizes[:, None]

@@ -6,10 +6,12 @@ from scipy.cluster import hierarchy
 from sklearn.datasets import make_blobs
 
 from hkc import HKC
-from hkc.core.clustering import cores, tree
-from hkc.core.clustering.assign import Assigner, Labelled, assign, restore_empty
+from hkc.core.clustering.labels import Labelled, restore_empty
+from hkc.core.kernels.base import FeatureMap
 from hkc.core.kernels.features import DenseFeatures, PartitionFeatures
 from hkc.core.kernels.isolation import IsolationKernel
+from hkc.core.paper import cores, tree
+from hkc.core.paper.assign import Assigner, assign
 from hkc.core.space.graph import Graph
 from hkc.core.space.tiling import make_tiling
 from hkc.metrics import tsc_local
@@ -25,7 +27,7 @@ class Identity:
 
 
 def assigned(vectors, means, *, normalise=False, refine=True):
-    assigner = Assigner(Identity(), np.asarray, normalise, 0)
+    assigner = Assigner(FeatureMap(np.asarray, Identity()), normalise, 0)
     return assign(
         make_tiling(np.array(vectors), Graph.empty(len(vectors)), 0), assigner, np.array(means), refine=refine
     )
@@ -56,7 +58,7 @@ def test_refinement_stops_early_below_100_points():
 def test_a_point_in_no_sphere_goes_by_its_nearest_centres_with_no_confidence():
     features = PartitionFeatures(np.array([[0, 0], [1, 1], [3, 3]], np.uint8), psi=2)
     means = features.means(np.array([0, 1, -1]), 2)
-    labels, confidence = Assigner(None, 0, False, 0).label(features, Graph.empty(3), means)
+    labels, confidence = Assigner(None, False, 0).label(features, Graph.empty(3), means)
     assert labels.tolist() == [0, 1, 1]
     assert confidence.tolist() == [1, 1, 0]
 

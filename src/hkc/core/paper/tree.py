@@ -8,7 +8,8 @@ import numpy as np
 from scipy.cluster.hierarchy import linkage
 from scipy.spatial.distance import squareform
 
-from hkc.core.clustering.dendrogram import Dendrogram, Renumbered, linkage_splits
+from hkc.core.clustering.dendrogram import Renumbered, linkage_splits
+from hkc.core.clustering.similarity import gain, tsc, with_heights
 
 if TYPE_CHECKING:
     from collections.abc import Callable
@@ -35,15 +36,10 @@ def by_best_anchors(kernel: Array, sizes: Array) -> Array:
     first, second = (anchors[i] for i in np.triu_indices(len(anchors), 1))
     right = cosine[second] > cosine[first]
     right[np.arange(len(right)), first], right[np.arange(len(right)), second] = False, True
-    return right[np.argmax(_tsc(kernel, right * sizes) + _tsc(kernel, ~right * sizes))]
+    return right[np.argmax(tsc(kernel, right * sizes) + tsc(kernel, ~right * sizes))]
 
 
 ANCHOR_RULES = {"largest": by_largest_anchors, "best": by_best_anchors}
-
-
-def _tsc(kernel: Array, weights: Array) -> Array:
-    """``|C| ‖Φ(C)‖²`` for each union of cores, given as a row of their sizes."""
-    return ((weights @ kernel) * weights).sum(axis=-1) / weights.sum(axis=-1)
 
 
 def divisive(kernel: Array, sizes: Array, rule: Callable[[Array, Array], Array]) -> list[Split]:
@@ -65,24 +61,13 @@ def agglomerative(kernel: Array) -> list[Split]:
 def order_splits(splits: list[Split], kernel: Array, sizes: Array) -> Renumbered:
     """Order the splits, the largest gain in TSC first among those whose parent is done."""
 
-    pending = {frozenset(left + right): (_gain((left, right), kernel, sizes), (left, right)) for left, right in splits}
+    pending = {frozenset(left + right): (gain((left, right), kernel, sizes), (left, right)) for left, right in splits}
     ready, ordered = [pending[frozenset(range(len(sizes)))]] if splits else [], []
     while ready:
         ordered.append(best := max(ready))
         ready.remove(best)
         ready += [pending[frozenset(side)] for side in best[1] if len(side) > 1]
     return with_heights([split for _, split in ordered], kernel, sizes)
-
-
-def with_heights(splits: list[Split], kernel: Array, sizes: Array) -> Renumbered:
-    """The tree of splits that are in order. A split's height is the ``TSC_l`` lost by undoing it and all later ones."""
-    gains = np.maximum([_gain(split, kernel, sizes) for split in splits], 1e-9)
-    return Dendrogram.from_splits(splits, np.cumsum(gains[::-1])[::-1].tolist())
-
-
-def _gain(split: Split, kernel: Array, sizes: Array) -> float:
-    left, right = (np.bincount(side, minlength=len(sizes)) * sizes for side in split)
-    return float(_tsc(kernel, left) + _tsc(kernel, right) - _tsc(kernel, left + right)) / sizes.sum()
 
 
 TREE_METHODS: dict[str, Callable[[Array, Array, str], list[Split]]] = {

@@ -6,38 +6,25 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hkc.core import constants
 from hkc.core.space.graph import group_sums
 
 if TYPE_CHECKING:
     from hkc._types import Array
     from hkc.core.clustering.dendrogram import Dendrogram
-    from hkc.core.clustering.patches import Patches
     from hkc.core.kernels.features import PartitionFeatures
 
-#: Finer partitions cut up regions in ways that no two of them share.
-MAX_CELLS = 9
-#: What a level pays for the root of its number of regions, in units of the adjusted Rand index.
-PRICE = 0.05
-#: Less agreement than this only shows that a level is finer than any partition.
-LEAST_AGREEMENT = 0.35
 
-
-def coarse_counts(features: PartitionFeatures, cells: Array, labels: Array) -> Array:
-    """The spots of each label in each cell of the coarse partitions, which have `cells` cells each."""
-    return features.counts(labels, labels.max() + 1)[:, cells <= max(MAX_CELLS, cells.min())]
-
-
-def weigh_levels(tree: Dendrogram, labels: Array, patches: Patches, counts: Array) -> dict[str, Array]:
-    """The evidence for each number of regions ``k``: ``agreement - log(1 - information) / 5 - PRICE √k``.
+def weigh_levels(tree: Dendrogram, labels: Array, features: PartitionFeatures, pooled: Array) -> dict[str, Array]:
+    """The evidence for each number of regions.
 
     Agreement with the partitions picks a level where regions grade into each other. Where they are distinct,
     little variance is left once each has its own, which outweighs it. Whether there are any is tested apart.
     """
     k = np.arange(1, tree.n_leaves + 1)
-    agreement = _agreement(tree, counts)
-    information = _information(tree, labels, patches)
-    score = agreement.clip(LEAST_AGREEMENT) - np.log(1.001 - information) / 5 - PRICE * np.sqrt(k)
-    score[0] = min(score[0], score.max() - PRICE)
+    agreement, information = _agreement(tree, features.counts(labels, len(k))), _information(tree, labels, pooled)
+    score = agreement - constants.INFORMATION * np.log(1.001 - information) - constants.PRICE * np.sqrt(k)
+    score[0] = min(score[0], score[1:].max(initial=np.inf) - constants.PRICE)
     return {"n_clusters": k, "information": information, "agreement": agreement, "score": score}
 
 
@@ -55,14 +42,13 @@ def _agreement(tree: Dendrogram, counts: Array) -> Array:
     return np.array(found)
 
 
-def _information(tree: Dendrogram, labels: Array, patches: Patches) -> Array:
+def _information(tree: Dendrogram, labels: Array, pooled: Array) -> Array:
     """For each level, the share of the pooled attributes' variance that it explains."""
-    shares, pooled = patches.weights / patches.weights.sum(), patches.levels[max(patches.levels)]
-    centred = pooled - (shares @ pooled).astype(np.float32)
-    sizes, sums = np.bincount(labels, shares), group_sums(centred * shares[:, None], labels, tree.n_leaves)
+    centred = pooled - pooled.mean(axis=0)
+    sizes, sums = np.bincount(labels), group_sums(centred, labels, tree.n_leaves)
     gains = [0.0]
     for left, right in tree.splits:
         a, b = sizes[list(left)].sum(), sizes[list(right)].sum()
         between = sums[list(left)].sum(axis=0) / a - sums[list(right)].sum(axis=0) / b
         gains.append(between @ between * a * b / (a + b))
-    return (np.cumsum(gains) / max(shares @ np.einsum("ij,ij->i", centred, centred), 1e-30)).clip(max=1)
+    return (np.cumsum(gains) / max((centred**2).sum(dtype=np.float64), 1e-30)).clip(max=1)

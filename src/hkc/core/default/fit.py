@@ -1,0 +1,140 @@
+"""The default's steps in order, as `docs/method.md` tells them."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from itertools import islice
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from hkc.core import constants
+from hkc.core.clustering.dendrogram import Dendrogram
+from hkc.core.clustering.labels import compact
+from hkc.core.clustering.model import Model
+from hkc.core.clustering.patches import Patches
+from hkc.core.clustering.similarity import with_heights
+from hkc.core.default.assignment import Descent, refill
+from hkc.core.default.contrast import Contrast
+from hkc.core.default.cores import grow_cores, seed_cores
+from hkc.core.default.division import divide, kinship
+from hkc.core.default.halving import further_halves, split_distinct
+from hkc.core.default.levels import weigh_levels
+from hkc.core.default.options import Options
+from hkc.core.default.sample import find_missed
+from hkc.core.kernels.base import FeatureMap
+from hkc.core.kernels.discriminants import Discriminants, one_hot
+from hkc.core.kernels.fitted import FittedKernel, scales_of
+from hkc.core.kernels.scaling import Scaler
+from hkc.core.space.autocorrelation import is_spatial
+from hkc.core.space.graph import Graph
+from hkc.core.space.tiling import make_tiling
+from hkc.core.space.wl import smooth
+
+if TYPE_CHECKING:
+    from hkc._types import Array
+    from hkc.core.kernels.features import PartitionFeatures
+    from hkc.core.space.graph import Points
+
+
+class Default(Options):
+    """Learn the cores and their tree on a sample, then send every point down it."""
+
+    def fit(self, points: Points) -> Model:
+        if self.n_hops == 0:
+            points = replace(points, graph=Graph.empty(len(points.graph)))
+        # One stream a stage, so that resolved parameters passed back in give the same result.
+        sample_rng, kernel_rng, core_rng = np.random.default_rng(self.random_state).spawn(3)
+        graph, size = points.graph, max(constants.SAMPLE_SIZE, self.subset_size)
+        drawn = graph.sample(size if len(graph) <= size else int(constants.RANDOM_SHARE * size), sample_rng)
+        scaler = Scaler.fit(points.of(drawn), self.n_hops)
+        tiling = make_tiling(points.values, graph, scaler.n_hops)
+        kernel = FittedKernel(self.psi, self.n_estimators, n_hops=scaler.n_hops, views=scaler.views)
+        nodes = np.r_[drawn, find_missed(tiling, graph, scaler, drawn, sample_rng)]
+        patches = Patches.embed(points, nodes, scaler, kernel.levels)
+        features, pooled = (
+            kernel.fit_transform(patches.levels, patches.graph, kernel_rng),
+            patches.levels[scaler.n_hops],
+        )
+
+        cores = self._cores(patches, features, scaler, core_rng)
+        contrast, sizes = Contrast.of(patches, cores, scaler.views), np.bincount(cores)
+        means = features.means(cores, len(sizes))
+        splits = divide(means @ means.T * kinship(pooled, cores), contrast.means(cores), sizes)
+        tree, order = with_heights(splits, means @ means.T, sizes)
+        cores = np.argsort(order).astype(np.int32)[cores]
+
+        evidence = weigh_levels(tree, cores, features, pooled)
+        if not _has_regions(patches, len(drawn), scaler):
+            evidence |= {"information": 0 * evidence["score"], "score": -np.log(evidence["n_clusters"])}
+        k = self.n_clusters or int(evidence["score"].argmax()) + 1
+
+        # The further patches hold far more than their share of what is rare.
+        priors = np.bincount(cores[: len(drawn)], minlength=len(sizes)) + 1
+        rule = Discriminants.fit(patches.levels, scaler.views, one_hot(cores, len(sizes)), priors)
+        tree, leaves, further = _deepened(_Grown(tree, cores, []), patches, contrast, scaler, k)
+        descent = Descent(scaler, tree, rule, further, k)
+        return Model(
+            params=replace(self, n_clusters=k, n_hops=scaler.n_hops).params,
+            tree=tree,
+            found=refill(descent.label(tiling), tree, patches.nodes, leaves),
+            means=features.means(tree.cut(k).region[leaves], k),
+            n_iter=constants.ROUNDS * self.refine,
+            evidence=evidence,
+            feature_map=FeatureMap(scaler, kernel),
+            assign=descent,
+        )
+
+    def _cores(self, patches: Patches, features: PartitionFeatures, scaler: Scaler, rng: np.random.Generator) -> Array:
+        subset = features[np.sort(rng.permutation(len(features))[: self.subset_size])]
+        cores = grow_cores(features, subset[seed_cores(subset, constants.N_CORES, rng)])
+        if patches.graph.has_edges:
+            cores = split_distinct(Contrast.of(patches, cores, scaler.views), cores, scaler.n_hops)
+        steps = scales_of(scaler.n_hops)[-1].smoothing * (scaler.n_hops > 1)
+        for _ in range(constants.ROUNDS * self.refine):
+            chances = Discriminants.fit(patches.levels, scaler.views, one_hot(cores, cores.max() + 1))(patches.levels)
+            cores = compact(smooth(chances, patches.graph, steps, overwrite=True).argmax(axis=1))
+        return cores
+
+
+class _Grown(NamedTuple):
+    """A tree, each sampled spot's leaf, and the rules of the splits below the cores."""
+
+    tree: Dendrogram
+    leaves: Array
+    further: list[Discriminants]
+
+
+def _deepened(grown: _Grown, patches: Patches, contrast: Contrast, scaler: Scaler, k: int) -> _Grown:
+    """Halve leaves until there are twice `k`. Only to reach `k` itself may they get tiny."""
+    splits, heights, leaves, further = list(grown.tree.splits), list(grown.tree.heights), grown.leaves.copy(), []
+    for least, goal in ((constants.MIN_LEAF, max(constants.MIN_LEAVES, 2 * k)), (1, k)):
+        for leaf, halves in islice(
+            further_halves(contrast, leaves, scaler.n_hops, least), max(goal - len(splits) - 1, 0)
+        ):
+            leaves[halves.parted] = new = len(splits) + 1
+            splits = [(a + (new,) * (leaf in a), b + (new,) * (leaf in b)) for a, b in splits] + [((leaf,), (new,))]
+            heights.append(heights[-1] * (new - 1) / new if heights else 1.0)
+            rows = np.r_[halves.kept, halves.parted]
+            own = {h: level[rows] for h, level in patches.levels.items()}
+            further.append(Discriminants.fit(own, scaler.views, one_hot(leaves[rows] == new, 2)))
+    if len(splits) + 1 < k:
+        raise ValueError(
+            f"Cannot make {k} clusters: only {len(splits) + 1} distinct point(s) in the data. Lower `n_clusters`."
+        )
+    tree, order = Dendrogram.from_splits(splits, heights)
+    return _Grown(tree, np.argsort(order).astype(np.int32)[leaves], further)
+
+
+def _has_regions(patches: Patches, n_random: int, scaler: Scaler) -> bool:
+    """Whether the random patches show any spatial structure. Warns if not."""
+    graph, own = patches.graph.subgraph(np.arange(n_random)), patches.levels[0][:n_random]
+    if not graph.has_edges or is_spatial([own[:, view] for view in scaler.views], graph):
+        return True
+    warnings.warn(
+        "Neighbouring spots are no more alike than distant ones, so the tissue shows no regions, and any that "
+        "are asked for may be noise. Check that the positions belong to these rows, and the graph if you gave one.",
+        stacklevel=2,
+    )
+    return False

@@ -1,1 +1,0 @@
-"""H-KC's steps in order: embedding, kernel, cores, assignment, tree."""
