@@ -30,6 +30,7 @@ _PASSED_ON: dict[str, tuple[type, str]] = {
     "preset": (str, "'paper' for the published pipeline"),
     "key_added": (str, "key of the result (default: hkc)"),
 }
+_NOT_WITH_A_MODEL = ("n_clusters", "use_rep", "n_hops", "preset", "modality")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -63,10 +64,12 @@ def _parser() -> argparse.ArgumentParser:
         metavar="[LIBRARY=]FILE",
         help="GeoJSON or CSV of marked spots, whose names are then spread; may be repeated",
     )
+    add("--model", type=Path, metavar="FILE", help="take regions and names from this model, in place of clustering")
+    add("--write-model", type=Path, metavar="FILE", help="also save the names as a model")
     add("--marks-scale", type=float, default=1.0, help="units of the shapes to one unit of the positions (default: 1)")
     add("--no-spread", dest="spread", action="store_false", help="leave the spots without a mark as they are")
     add("--outlines", action="store_true", help="also write the regions as GeoJSON, into the output folder")
-    add("--gene-symbols", help="column of .var with the gene names for the report")
+    add("--gene-symbols", help="column of .var with the gene names for the report and for models")
     add("--section", help="the one sample to read from a folder of several, such as H1")
     add(
         "--bin-size",
@@ -117,14 +120,23 @@ def _destinations(args: argparse.Namespace) -> dict[str, Path]:
     if args.outlines and "map" not in paths:
         raise ValueError("--outlines needs a folder as --output.")
     marks = [path for _, path in _marks(args)]
-    for path in filter(None, (args.names, *marks)):
+    for path in filter(None, (args.names, args.model, *marks)):
         if not path.is_file():
             raise FileNotFoundError(f"{path} does not exist.")
     if args.report:
         paths["report"] = report if args.report is True else args.report
         if paths["report"].suffix.lower() not in (".html", ".htm"):
             raise ValueError(f"--report takes an .html file, got {args.report}. Put the input before it.")
-    inputs = [path for path in (args.input, *args.more, args.locations, *marks) if path is not None and path.exists()]
+    if args.model and (ignored := [name for name in _NOT_WITH_A_MODEL if getattr(args, name) is not None]):
+        raise ValueError(f"--model brings its own tree, so --{ignored[0].replace('_', '-')} has no effect. Drop one.")
+    paths |= {"model": args.write_model} if args.write_model else {}
+    if len({path.absolute() for path in paths.values()}) < len(paths):
+        raise ValueError("Two outputs have the same path. Choose another for one of them.")
+    inputs = [
+        path
+        for path in (args.input, *args.more, args.locations, args.model, *marks)
+        if path is not None and path.exists()
+    ]
     for path in paths.values():
         if path.is_dir() or next(parent for parent in path.absolute().parents if parent.exists()).is_file():
             raise ValueError(f"Cannot write {path}: a file or folder is in the way. Choose another --output.")
@@ -166,7 +178,13 @@ def _run(args: argparse.Namespace, paths: dict[str, Path]) -> None:
     options |= {"modalities": args.modality} if args.modality else {}
     key = args.key_added or "hkc"
     jobs = None if args.n_jobs == -1 else args.n_jobs
-    if (args.names is None and (not args.marks or args.n_clusters or options)) or key not in adata.uns:
+    if args.model is not None:
+        options.pop("key_added", None)
+        shared = {"use_raw": args.use_raw, "correct_sections": args.correct_sections, "gene_symbols": args.gene_symbols}
+        tl.transfer(adata, args.model, key, random_state=args.seed, n_jobs=jobs, **shared, **options)
+    elif (
+        args.names is None and (not (args.marks or args.write_model) or args.n_clusters or options)
+    ) or key not in adata.uns:
         tl.hkc(
             adata,
             args.n_clusters,
@@ -207,7 +225,7 @@ def _write(adata: AnnData, key: str, paths: dict[str, Path], gene_symbols: str |
     import matplotlib
 
     matplotlib.use("agg")
-    from hkc import pl
+    from hkc import io, pl
     from hkc._data import store
     from hkc.io._spot_tables import as_text
 
@@ -223,6 +241,8 @@ def _write(adata: AnnData, key: str, paths: dict[str, Path], gene_symbols: str |
             (axes[0] if isinstance(axes, list) else axes).figure.savefig(paths[kind], dpi=200, bbox_inches="tight")
     if "report" in paths:
         pl.hkc_report(adata, paths["report"], key, gene_symbols=gene_symbols)
+    if "model" in paths:
+        io.write_model(adata, paths["model"], key, gene_symbols=gene_symbols)
     if "h5ad" in paths:
         with ad.settings.override(allow_write_nullable_strings=True):
             adata.write_h5ad(paths["h5ad"])

@@ -5,9 +5,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import ari, names, organ, refused, regions, strokes, through_disk, two_sections
+from scipy.spatial.distance import cdist
+from sklearn.kernel_ridge import KernelRidge
 from sklearn.metrics import roc_auc_score
 
 import hkc
+from hkc.core.learning import belief
+from hkc.core.learning.anchors import Anchors
 
 
 def right(adata):
@@ -93,3 +97,69 @@ def test_published_strokes_give_the_layers_and_confidence_is_low_where_they_are_
     assert ari(obs["region"], obs["hkc_name"]) > 0.6
     meant = pd.crosstab(obs["hkc_name"], obs["region"]).idxmax(axis=1).astype(str)[obs["hkc_name"]].to_numpy()
     assert roc_auc_score(meant == obs["region"], obs["hkc_name_confidence"]) > 0.6
+
+
+def top_genes(adata, column):
+    values = np.log1p(adata.to_df())
+    means = ((values - values.mean()) / values.std()).groupby(column, observed=True).mean()
+    return {name: (means.loc[name] - means.drop(name).max()).nlargest(4).index.tolist() for name in means.index}
+
+
+def test_markers_name_a_section_and_stay_in_force(clustered):
+    hkc.tl.spread(clustered, markers=top_genes(clustered, clustered.obs["region"]))
+    before = names(clustered)
+    assert right(clustered).mean() > 0.8 and "hkc_mark" not in clustered.obs
+    hkc.tl.spread(clustered)
+    assert names(clustered).equals(before)
+    with refused(clustered, "two names"):
+        hkc.tl.spread(clustered, markers={})
+    with refused(clustered, r"No marker of \['b'\]"):
+        hkc.tl.spread(clustered, markers={"a": clustered.var_names[0], "b": ["no such gene"]})
+
+
+def test_a_parents_mark_is_refined_to_its_children_and_each_level_has_its_confidence(clustered):
+    tumour, marks = clustered.obs["region"].str.startswith("tumour").to_numpy(), strokes(clustered)
+    twins = np.flatnonzero(marks.pop("normal.gland"))
+    marks |= {"gland a": clustered.obs_names[twins[::2]], "gland b": clustered.obs_names[twins[1::2]]}
+    hkc.tl.mark(clustered, {"tumour": tumour} | marks)
+    hkc.tl.nest(clustered, {"tumour": [name for name in marks if "tumour" in name], "gland": ["gland a", "gland b"]})
+    hkc.tl.spread(clustered)
+    obs = clustered.obs
+    assert (obs["hkc_name_level_1"][tumour] == "tumour").all() and right(clustered)[tumour].mean() > 0.85
+    gland = obs[(obs["hkc_name_level_1"] == "gland") & obs["hkc_mark"].isna()]
+    assert gland["hkc_name_confidence"].median() < 0.55 < 0.75 < gland["hkc_name_level_1_confidence"].median()
+
+
+def test_marks_that_only_confirm_named_branches_change_little(clustered):
+    hkc.tl.annotate(clustered, dict(zip("012345", "abcdef", strict=True)))
+    hkc.tl.spread(clustered)
+    before = names(clustered)
+    surest = clustered.obs["hkc_name_confidence"][before == "b"].nlargest(30).index
+    assert (names(spread(clustered, {"b": surest})) != before).mean() < 0.01
+
+
+def test_tissue_that_nobody_marked_is_least_sure_and_gets_a_warning(clustered, log):
+    spread(clustered, {name: mask for name, mask in strokes(clustered).items() if "normal" in name})
+    sure = clustered.obs["hkc_name_confidence"].groupby(clustered.obs["region"].str.startswith("tumour")).mean()
+    assert sure[True] < 0.5 < sure[False]
+    assert "resemble no marked tissue" in log.text
+
+
+def test_the_kept_embedding_follows_a_change_of_the_data(clustered):
+    before = names(spread(clustered, strokes(clustered)))
+    clustered.X.data[:] = np.random.default_rng(0).permutation(clustered.X.data)
+    hkc.tl.spread(clustered)
+    assert not names(clustered).equals(before)
+    with pytest.warns(UserWarning, match="genes that the regions were found in"):
+        hkc.tl.spread(clustered[:, :30].copy())
+
+
+def test_the_belief_is_kernel_ridge_regression():
+    rng = np.random.default_rng(0)
+    maps, components, places = (rng.random((60, n), np.float32) for n in (5, 4, 2))
+    anchors, marked = Anchors(None, None, maps, components, places, np.arange(60) % 2), np.arange(20)
+    near = np.exp(-cdist(places, places) / belief.REACH) * (anchors.sections[:, None] == anchors.sections)
+    alike = (maps @ maps.T + np.exp(-cdist(components, components))) / 2
+    kernel, values = alike * (belief.DISTANT + (1 - belief.DISTANT) * near) + belief.NEAR * near, rng.random((20, 3))
+    expected = KernelRidge(belief.RIDGE, kernel="precomputed").fit(kernel[:20, :20], values).predict(kernel[:, :20])
+    np.testing.assert_allclose(belief.Regression.fit(anchors, marked, np.ones(20))(values), expected, atol=0.01)

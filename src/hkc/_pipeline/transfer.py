@@ -1,108 +1,179 @@
-"""Label a new section from an annotated one."""
+"""Label a new section from a model."""
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
 
 from hkc import __version__
 from hkc._data.annotation.base import Annotation
 from hkc._data.result.base import Finer
-from hkc._pipeline.attributes import learn
-from hkc._pipeline.batches import corrected
-from hkc._pipeline.main import among_all, lay_out, stored_recipe
-from hkc._pipeline.modalities import with_modalities
-from hkc.core.clustering.novelty import Limits
-from hkc.core.clustering.request import Request
-from hkc.core.compute.arrays import stacked
-from hkc.core.default.known import follow_tree
-from hkc.core.expression.attributes import open_source, project_all
-from hkc.core.expression.matching import Pair, Side
-from hkc.core.learning.learner import Learner
-from hkc.core.methods import choose_method
-from hkc.core.space.graph import Points
+from hkc._pipeline.main import among_all
+from hkc._pipeline.model import Opened, joined, modality_attributes
+from hkc._pipeline.spread import Lesson, Spreader, kin_of
+from hkc.core.carrying.naming import carry
+from hkc.core.compute.progress import note
+from hkc.core.expression.rows import column_moments
+from hkc.core.modalities.kinds import EXPRESSION
 
 if TYPE_CHECKING:
+    from hkc._data.model import SavedModel
     from hkc._data.read.input import Input
     from hkc._data.result.base import Result
     from hkc._types import Array
-    from hkc.core.clustering.labels import Labelled
-    from hkc.core.space.layout import Layout
+    from hkc.core.carrying.embedding import Embedding
+    from hkc.core.expression.attributes import Source
+    from hkc.core.learning.confidence import Named
+    from hkc.core.modalities.kinds import Modality
+
+#: Fewer shared genes are refused, unless they are half of those that the reference has.
+MIN_SHARED = 30
+#: Axes of the query's own, along which tissue shows that the reference lacks.
+N_FURTHER = 5
+#: Below this correlation of the mean expression of the two, the query is another kind of tissue or assay.
+ALIKE = 0.7
 
 
-def transfer_regions(
-    reference: Input, query: Input, result: Result, *, correct: bool, tolerance: float, seed: int
-) -> Result:
-    """`result`, moved to the spots of `query`. The two are described as the sections of one study."""
-    # The default preprocessing, whatever found the regions: only their labels matter here.
-    rng, n_hops, recipe = np.random.default_rng(seed), result.params["n_hops"], stored_recipe(result).as_default()
-    method = choose_method(Request(n_hops=n_hops), len(reference.rows))
+def shared_genes(genes: pd.Index, source: Source) -> Array:
+    """The column of each of `genes` in the query, or -1. A repeated name could be either gene, and so is neither."""
+    usable = np.flatnonzero(source.masks.counted & ~source.names.duplicated(keep=False))
+    theirs, genes = source.names[usable].astype(str), genes.astype(str)
+    columns = np.append(usable, -1)[theirs.get_indexer(genes)]
+    n, in_any_case = np.count_nonzero(columns >= 0), genes.str.upper().isin(theirs.str.upper()).sum()
+    if n < min(MIN_SHARED, len(genes) / 2) or in_any_case > 2 * n:
+        way = "Give both the same kind of `var_names`, or name a column of symbols with `gene_symbols`."
+        if in_any_case > 2 * n:
+            way = f"{in_any_case} match in another letter case. If they are the same genes, spell them alike."
+        raise ValueError(
+            f"The query and the reference share only {n} gene names: the query has {list(theirs[:3])} and the "
+            f"reference {list(genes[:3])}. {way}"
+        )
+    return columns
 
-    def side(input: Input) -> Side:
-        layout = lay_out(input, recipe.preset, method)
-        source, sample = open_source(input.source, layout, recipe, rng)
-        return Side(source, layout, sample)
 
-    old, new, n = side(reference), side(query), len(reference.rows)
-    pair, recipe = Pair.of(old, new, recipe.normalization), replace(recipe, correct_sections=correct)
-    fitted, effects = learn(pair.source, pair.sample, replace(recipe, normalization=pair.normalization), rng)
-    ours, theirs = pair.projectors(fitted.project)
-    layout = old.layout.beside(new.layout)
-    values = stacked(project_all(old.source.expression, ours), project_all(new.source.expression, theirs))
-    points = corrected(Points(values, layout.graph, ours.views), layout.batches, effects, rng)
-    if query.modalities:
-        by_name = {own.name: own for own in reference.modalities}
-        both = [by_name[own.name].beside(own) for own in query.modalities]
-        points = with_modalities(points, both, layout, recipe, seed).points
+class _Part(NamedTuple):
+    """The query's attributes for one modality, and the matrix that takes the model's to them."""
 
-    whole, k = result.whole, result.tree.n_leaves
-    known = replace(points, values=points.values[:n], graph=old.layout.graph)
-    unknown = replace(points, values=points.values[n:], graph=new.layout.graph)
-    found = follow_tree(known, whole.leaves[reference.rows], result.tree, whole.tree, unknown, n_hops, rng)
-    regions = whole.tree.cut(k).region[found.labels]
-    limits = Limits.learn(old.sample, ours, result.leaves[reference.rows], k)
-    strange = limits.exceeded(new, theirs, regions, tolerance, with_effect=effects is not None)
-    finest = among_all(query, np.where(strange, -1, found.labels), -1)
+    values: Any
+    seen: Array
+    #: For the expression: the genes that were read, and how far the query is the model's kind of tissue at all.
+    genes: Array | None = None
+    trust: float = 1.0
+
+
+def transfer_regions(model: SavedModel, query: Input, *, correct: bool, tolerance: float, seed: int) -> Result:
+    """The model's result, for the spots of `query`."""
+    result, rng = model.result, np.random.default_rng([seed, 6])
+    opened, present = Opened.of(query, result, rng), {own.name: own for own in query.modalities}
+    parts = [
+        _expression(opened, own, rng) if name == EXPRESSION else _modality(present.get(name), own, len(query.rows))
+        for name, own in model.embeddings.items()
+    ]
+    values, width = joined([part.values for part in parts]), len(parts[0].seen)
+    if (n_further := parts[0].values.shape[1] - width) and len(parts) > 1:  # the further axes go last
+        values = values[:, np.r_[:width, width + n_further : values.shape[1], width : width + n_further]]
+    whole, names = result.whole.tree, result.annotation.names
+    region = whole.cut(result.tree.n_leaves).region
+    kin = [(region[:, None] == region)[None], kin_of(names, [*names, ""])][: 1 + (model.classifier.names is not None)]
+    classifier = model.classifier.through(block_diag(*(part.seen for part in parts)))
+    leaves, *named = carry(classifier, values, opened.layout, kin, tolerance, rng, correct=correct)
+
+    strange = leaves.strange > 0.5
+    finest = among_all(query, np.where(strange, -1, leaves.labels).astype(np.int32), -1)
+    kind = {"values": opened.values.description} if opened.source.ready is None else {}
     moved = replace(
         result,
-        leaves=among_all(query, np.where(strange, -1, regions), -1),
-        finer=result.finer and Finer(whole.tree, finest),
-        confidence=among_all(query, found.confidence, np.nan),
+        leaves=np.append(region, np.int32(-1))[finest],
+        finer=result.finer and Finer(whole, finest),
+        confidence=among_all(query, leaves.confidence[:, 0] * parts[0].trust, np.nan),
         unmatched=among_all(query, strange, False),
-        params=result.params | query.slots.params,
-        annotation=Annotation.empty(query.n_obs),
+        params=result.params | query.slots.params | kind,
+        annotation=(annotation := Annotation.empty(query.n_obs, names)),
+        genes={} if parts[0].genes is None else {"used": parts[0].genes},
         version=__version__,
-        comparison=None,
-        parent=None,
     )
     if not result.is_annotated:
         return moved
-    empty = Annotation.empty(query.n_obs, (annotation := result.annotation).names)
-    if (by_leaf := _names_by_leaf(result)) is not None:
-        return moved.annotated(replace(empty, branches=by_leaf[finest]))
-    leaves = np.r_[whole.leaves[reference.rows], found.labels]
-    names, confidence = _learn_names(annotation.shown[reference.rows], points, layout, leaves, n_hops, seed)
-    learnt = among_all(query, np.where(strange, -1, names).astype(np.int16), -1)
-    return moved.annotated(replace(empty, learnt=learnt, confidence=among_all(query, confidence * ~strange, np.nan)))
+    if named:
+        return moved.annotated(
+            _refined(_with_carried(annotation, query, named[0], parts[0].trust), query, moved, parts[0].trust)
+        )
+    return moved.annotated(replace(annotation, branches=np.append(model.by_leaf, -1).astype(np.int16)[finest]))
 
 
-def _names_by_leaf(result: Result) -> Array | None:
-    """If only branches were named, the name of each finest leaf, and then -1."""
-    annotation, whole = result.annotation, result.whole
-    names = annotation.shared(annotation.branches, whole.leaves, whole.tree.n_leaves)
-    by_leaf = np.array([annotation.names.codes[name] for name in (*names, "")], np.int16)
-    return by_leaf if (by_leaf[whole.leaves] == annotation.shown).all() else None
+def _with_carried(annotation: Annotation, query: Input, named: Named, trust: float) -> Annotation:
+    nameless = (named.strange > 0.5) | (named.labels == len(annotation.names))
+    names = among_all(query, np.where(nameless, -1, named.labels).astype(np.int16), -1)
+    confidence = among_all(query, (named.confidence * trust * ~nameless[:, None]).astype(np.float32), np.nan)
+    return replace(annotation.with_learnt(names, confidence), carried=names, carried_confidence=confidence[:, -1])
 
 
-def _learn_names(known: Array, points: Points, layout: Layout, leaves: Array, n_hops: int, seed: int) -> Labelled:
-    """The names of the later spots, with those of the first as marks. To have no name is one more."""
-    codes, marks = np.unique(known, return_inverse=True)
-    unsaid = np.full(len(leaves), -1)
-    found = Learner.prepare(points, layout, leaves, n_hops, seed).spread(
-        np.r_[marks, unsaid[len(marks) :]], unsaid, max(len(codes), 2)
+def _refined(annotation: Annotation, query: Input, result: Result, trust: float) -> Annotation:
+    """The carried names go through the learner, which moves their borders to where the query's own tissue changes."""
+    try:
+        Lesson.of(annotation, query.rows)
+    except ValueError:  # only one name was carried
+        return annotation
+    learnt, kept = Spreader.prepare(query, result)(annotation).annotation, annotation.carried >= 0
+    assert learnt.confidence is not None and learnt.coarser is not None
+    confidence = np.column_stack([learnt.coarser, learnt.confidence]) * (trust * kept[:, None]).astype(np.float32)
+    return annotation.with_learnt(np.where(kept, learnt.learnt, annotation.learnt), confidence)
+
+
+def _expression(opened: Opened, embedding: Embedding, rng: np.random.Generator) -> _Part:
+    source = opened.source
+    if source.ready is not None:
+        if opened.sample.matrix.shape[1] < len(columns := np.arange(len(embedding.features))):
+            raise ValueError(
+                f"The reference was clustered on {len(columns)} columns of `{source.expression.place}`, so the query "
+                "needs the same."
+            )
+    elif opened.values.linear != bool(len(embedding.shares)):
+        theirs = "counts" if len(embedding.shares) else "values that are no counts"
+        raise ValueError(
+            f"The reference holds {theirs} and the query {opened.values.description}, which cannot be brought to one "
+            "scale. Give both as counts."
+        )
+    else:
+        columns = shared_genes(pd.Index(embedding.features), source)
+        note(f"matched {np.count_nonzero(columns >= 0)} of the model's {len(columns)} genes by name")
+    (embedding, seen), columns = embedding.of(columns >= 0), columns[columns >= 0]
+    further = embedding.other_axes(sample := opened.sampled(columns), opened.sample.layout, N_FURTHER, rng)
+    values = opened.map(columns, partial(embedding.transform, further=further), embedding.width + further.shape[1])
+    if source.ready is not None:
+        return _Part(values, seen)
+    return _Part(values, seen, embedding.features, _trust(embedding, column_moments(embedding.read(sample)).mean))
+
+
+def _trust(embedding: Embedding, mean: Array) -> float:
+    """The shifts hide what differs in all spots, so that is judged here. Warns if it is too much."""
+    alike = float(np.corrcoef(mean, embedding.mean)[0, 1]) if min(mean.std(), embedding.mean.std()) > 0 else 1.0
+    note(f"the mean expression correlates with the reference's at {alike:.2f}")
+    if alike >= ALIKE:
+        return 1.0
+    warnings.warn(
+        f"The query does not resemble the reference: their mean expression correlates at only {alike:.2f}. Its names "
+        "are guesses, and their confidence is lowered. Check that it is the same kind of tissue and assay.",
+        stacklevel=6,
     )
-    return found._replace(
-        labels=np.resize(codes, 2 + len(codes))[found.labels[len(marks) :]], confidence=found.confidence[len(marks) :]
-    )
+    return 0.5
+
+
+def _modality(modality: Modality | None, embedding: Embedding, n: int) -> _Part:
+    if modality is None:
+        return _Part(np.zeros((n, embedding.width), np.float32), np.zeros((embedding.width,) * 2))
+    columns = modality.columns.astype(str).get_indexer(embedding.features)
+    if (columns < 0).all() or (isinstance(modality.columns, pd.RangeIndex) and len(modality.columns) != len(columns)):
+        raise ValueError(
+            f"{modality.name!r} has {len(columns)} columns such as {list(embedding.features[:3])} in the reference, "
+            f"and {len(modality.columns)} such as {list(modality.columns[:3])} in the query. Give both the same."
+        )
+    # A type that the query has no cell of is absent, where a protein that it did not measure is unknown.
+    embedding, seen = embedding.of(kept := (columns >= 0) | (not modality.kind.measured))
+    return _Part(modality_attributes(modality, embedding, columns[kept]), seen)

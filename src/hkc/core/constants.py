@@ -36,10 +36,10 @@ LEAST_MORAN = 0.01
 
 # The sample
 
-#: Spots from which the tree is learnt. It holds some 300 of each of 50 regions.
-SAMPLE_SIZE = 16_384
+#: Spots from which the tree is learnt. Halving needs some 500 of each of 60 regions.
+SAMPLE_SIZE = 32_768
 #: The share of them that is drawn at random. The rest lie where those cover the tissue worst.
-RANDOM_SHARE = 0.75
+RANDOM_SHARE = 0.85
 #: Spots in a random patch, so that most keep their neighbours.
 PATCH_SIZE = 64
 #: Spots in a patch of the rest: enough to tell a small structure from a clump that chance made.
@@ -78,25 +78,32 @@ LLOYD_STEPS = 8
 MIN_LEAF = 8
 #: A core is halved if its halves are this far apart, as a share of the usual squared distance between nearest cores.
 DISTINCT = 0.25
-#: The most WL steps within a core. Its own graph is too small for more.
-CORE_HOPS = 8
 #: Halves of unpooled spots need this Moran's I, or they would be cell types.
 COHERENT = 0.25
 #: Rounds of giving the sample to the cores anew, which dissolves those that only line a border.
 ROUNDS = 2
 
+# Assignment
+
+#: WL steps on the cores' probabilities: before a spot's own attributes have their say, and at most after.
+SHARPENING = (3, 2)
+#: Is added to both probabilities, so that neither an odd cell nor a blurred neighbourhood rules a core out.
+FLOOR = 1e-3
+
 # The tree
 
 #: Random planes through the centre, which must all keep two cores together. Fitted cells alone show little kinship.
-N_PLANES = 3
+N_PLANES = 2
 #: The share of the variance that is added to a core's squared length, as one near the centre has no direction.
 CENTRE = 0.1
 #: The power of Ward's gain in a split's merit. With none, the root sheds small nuclei; with more, rare regions wait.
-WARD_POWER = 1 / 3
+WARD_POWER = 0.25
 #: Pairs of anchors that are tried at a node.
 MAX_PAIRS = 400
 #: The stored tree has this many leaves at least, so that finer levels need no second run.
 MIN_LEAVES = 20
+#: Less agreement than this only shows that a level is finer than any partition.
+LEAST_AGREEMENT = 0.2
 #: What a level gains, in adjusted Rand index, when the variance that it leaves falls by a factor of e.
 INFORMATION = 0.2
 #: What it pays for the root of its number of regions.

@@ -24,7 +24,7 @@ def choose_method(request: Request, n: int) -> Method:
     check_choice("kernel", request.kernel, KERNELS)
     check_choice("core_method", request.core_method, ("auto", *CORE_FINDERS))
     check_choice("tree_method", request.tree_method, TREE_METHODS)
-    # Stored parameters call the default's cores "linkage".
+    # Stored parameters of every release choose the default by "linkage".
     plain = request.core_method in ("auto", "linkage") and not request.changed("kernel", "tau", "tree_method")
     return Default.of(request, n) if plain else Paper.of(request, n)
 

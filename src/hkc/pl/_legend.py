@@ -5,6 +5,7 @@ from __future__ import annotations
 from itertools import groupby
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from matplotlib.colors import to_rgba
 from matplotlib.lines import Line2D
 
 from hkc.pl._common import legend_beside
@@ -54,7 +55,14 @@ def grouped_legend(ax: Axes, colours: Mapping[str, str], names: Names) -> None:
     if parents:
         rows, n_columns = _in_columns(sorted(rows, key=lambda name: name not in names), names)
     dots = [
-        Line2D([], [], linestyle="", marker="o" if name in colours else "", markersize=8, color=colours.get(name))
+        Line2D(
+            [],
+            [],
+            linestyle="",
+            marker="o" if name in colours else "",
+            markersize=8,
+            color=to_rgba(colours.get(name, "none")),
+        )
         for name in rows
     ]
     handlers = {dot: _Indented(len(names.lineage(name)) - 1) for dot, name in zip(dots, rows, strict=True)}

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from hkc._data import logg, store
-from hkc._data.read.expression import stored_source, symbols_of
+from hkc._data import store
+from hkc._data.read.expression import stored_source
+from hkc._data.read.gene_lists import check_lists, gene_columns
 from hkc._pipeline.markers import read_logged
 from hkc.core.expression.gene_sets import MIN_SCORE, MIN_Z, score_sets
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
-    from hkc._types import Array
 
 _MAX_SPOTS = 30_000
 
@@ -48,19 +48,11 @@ def suggest_names(
     random ones. ``n_genes`` were found. A column ``"score <node>"`` follows for every node.
     """
     result = store.read(adata, key)
-    if not isinstance(markers, Mapping) or not markers:
-        raise TypeError("`markers` must map names to genes, such as {'tumour': ['ERBB2', 'KRT19']}.")
+    check_lists(markers)
     if not (nodes := result.tree.nodes[1:]):
         raise ValueError(f"{key!r} has one region. Choose a finer level with `hkc.tl.cut`.")
     logged = read_logged(stored_source(adata, result), result)
-    symbols = pd.Index(symbols_of(adata, logged.names, gene_symbols)).astype(str)
-    sets = [
-        _columns(symbols, [genes] if isinstance(genes, str) else list(genes), name) for name, genes in markers.items()
-    ]
-    if not any(map(len, sets)):
-        raise ValueError(
-            f"No marker is among the genes, which are named as {list(symbols[:3])}. Name a column with `gene_symbols`."
-        )
+    sets = gene_columns(adata, logged.names, markers, gene_symbols)
     rows = np.sort(np.random.default_rng(0).permutation(np.flatnonzero(result.leaves >= 0))[:_MAX_SPOTS])
     scores, z = score_sets(logged.take(rows), sets, np.array([np.isin(result.leaves[rows], node) for node in nodes]))
 
@@ -73,11 +65,3 @@ def suggest_names(
         proposals.append((titles[best] if fits else None, score, margin, len(sets[number])))
     table = pd.DataFrame(proposals, pd.Index(list(markers), name="name"), ["node", "score", "margin", "n_genes"])
     return table.join(pd.DataFrame(scores, table.index, titles).add_prefix("score "))
-
-
-def _columns(symbols: pd.Index, genes: list[str], name: str) -> Array:
-    lowered = symbols.str.lower()
-    found = [np.flatnonzero(symbols == gene if gene in symbols else lowered == str(gene).lower()) for gene in genes]
-    if missing := [gene for gene, columns in zip(genes, found, strict=True) if not len(columns)]:
-        logg.warning(f"the genes {missing} of {name!r} are not in the data")
-    return np.unique(np.concatenate([np.empty(0, int), *found]))

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import os
 import warnings
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,12 +13,14 @@ import numpy as np
 from hkc._checks import check_number, resolve_seed
 from hkc._data import logg, store
 from hkc._data.read.expression import no_source
-from hkc._data.read.input import Slots, by_symbols, chosen_rows, read_again, read_input
+from hkc._data.read.input import Slots, chosen_rows, has_symbols, read_input, read_labelled, with_symbols
 from hkc._data.read.modalities import has_modality
-from hkc._data.read.slots import check_anndata, write_slot
+from hkc._data.read.slots import check_anndata, check_writable, write_slot
 from hkc._data.read.spatialdata import is_spatialdata, plain_table, unwrap
 from hkc._data.settings import scanpy_threads
-from hkc._pipeline.transfer import transfer_regions
+from hkc._pipeline.model import make_model
+from hkc._pipeline.transfer import shared_genes, transfer_regions
+from hkc.core.modalities.kinds import EXPRESSION
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -25,10 +29,13 @@ if TYPE_CHECKING:
 
     from hkc._types import Array, Seed
 
+#: A warning is given if this share of the spots resembles no region.
+_MUCH = 0.1
+
 
 def transfer(
     query: AnnData,
-    reference: AnnData,
+    reference: AnnData | str | Path,
     key: str = "hkc",
     *,
     layer: str | None = None,
@@ -47,16 +54,17 @@ def transfer(
 ) -> AnnData | None:
     """Give the spots of `query` the regions, tree, colours and names of `reference`.
 
-    The two are described as one study, by the genes and modalities that both have, matched by name. So the
-    query may be another patient, or have a smaller panel. If the reference was clustered with
-    `use_rep`, the query needs attributes in the same space under the same key.
+    Genes and modalities are matched by name, so the query may be another patient, or have a smaller panel. If the
+    reference was clustered with `use_rep`, the query needs attributes in the same space under the same key.
+    The carried names stay as evidence: correct them with :func:`mark`, and call :func:`spread`.
 
     Parameters
     ----------
     query
         The new section or sections, as an AnnData or a SpatialData.
     reference
-        Holds a result of :func:`hkc.tl.hkc`, and the data that it was made from. Not altered.
+        The path of a model from :func:`hkc.io.write_model`. Or an object to make that model from, which holds a
+        result and its data, and is not altered.
     key
         Where the result is in `reference`, and where it goes in `query`.
     layer, use_raw, spatial_key, library_key, batch_key, mask_obs
@@ -66,8 +74,8 @@ def transfer(
     correct_sections
         Whether to align the query to the reference, within the regions that they share.
     tolerance
-        A spot resembles nothing if its neighbourhood departs from its region's mean expression
-        by this many times more, in squared distance, than 99% of that region do in the reference.
+        A spot resembles nothing if its neighbourhood is this many times as far from every region's mean, in
+        squared distance, as six in ten spots of the reference are at most, and a quarter of the query.
         ``numpy.inf`` labels every spot.
     table_key
         The table of whichever of the two is a SpatialData with several.
@@ -78,42 +86,57 @@ def transfer(
     -------
     Sets in `query` the same entries as :func:`hkc.tl.hkc` and :func:`annotate`. Spots that
     resemble nothing get a missing label, and True in ``.obs[key + "_unmatched"]``.
+    ``.obs[key + "_name_confidence"]`` is the chance that a carried name is right.
     """
-    reference = plain_table(reference, table_key)
     if not is_spatialdata(query):
         check_anndata(query, "query")
+    tolerance, seed = check_number("tolerance", tolerance, 0, np.inf, closed=True), resolve_seed(random_state)
     data = unwrap(query, spatial_key, table_key if is_spatialdata(query) else None, None)
     query, batch_key = data.table, batch_key or (None if library_key else data.batch_key)
-    library_key = library_key or data.library_key
-    result = store.read(reference, key := store.owner(reference, key))
-    tolerance, seed = check_number("tolerance", tolerance, 0, np.inf, closed=True), resolve_seed(random_state)
-    if not result.sizes.any():
-        raise ValueError(f"No spot of `reference` has a label in {key!r}. Pass the annotated section.")
+    check_writable(query, copy=copy)
     start = logg.info("transferring regions")
-    old = read_again(reference, result, np.flatnonzero(result.leaves >= 0))
-    slots = Slots(layer, old.slots.use_rep, spatial_key, library_key=library_key, use_raw=use_raw, batch_key=batch_key)
-    wishes = dict(zip(old.slots.modalities, old.slots.modality_shares, strict=True))
-    if lacking := [name for name in wishes if not has_modality(query, name)]:
-        if old.source.absent and len(lacking) == len(wishes):
-            raise KeyError(f"The reference was clustered on {lacking}, which the query lacks. Add them to it.")
-        warnings.warn(f"The query lacks {lacking}, so it is judged by the other modalities.", stacklevel=2)
-    wishes = {name: share for name, share in wishes.items() if name not in lacking}
-    slots = replace(slots, modalities=list(wishes), modality_shares=list(wishes.values()))
-    new = read_input(
-        query, slots, chosen_rows(query, mask_obs), spatial=result.params["n_hops"] > 0, positions=data.positions
+    if isinstance(reference, str | os.PathLike):
+        model, old = store.read_model_file(Path(reference).expanduser()), None
+        result, modalities = model.result, list(model.embeddings)
+        store.check_key(key)
+    else:
+        reference = plain_table(reference, table_key)
+        old = read_labelled(reference, result := store.read(reference, key := store.owner(reference, key)))
+        modalities = [EXPRESSION] * (not old.source.absent) + list(old.slots.modalities)
+
+    slots = Slots(
+        layer, result.params.get("use_rep"), spatial_key, None, library_key or data.library_key, use_raw, batch_key
     )
-    if old.source.absent:
-        new = replace(new, source=no_source(query, new.rows))
-    if gene_symbols is not None:
-        old, new = by_symbols([(reference, old), (query, new)], gene_symbols)
+    found = _modalities_of(query, modalities)
+    slots, rows = replace(slots, modalities=found, modality_shares=[np.nan] * len(found)), chosen_rows(query, mask_obs)
+    new = read_input(query, slots, rows, spatial=result.params["n_hops"] > 0, positions=data.positions)
+    if EXPRESSION not in modalities:
+        new = replace(new, source=no_source(query, rows))
+    if old is not None and has_symbols(reference, old, gene_symbols):
+        old = with_symbols(reference, old, gene_symbols)
+        gene_symbols = gene_symbols if has_symbols(query, new, gene_symbols) else None
+    new = with_symbols(query, new, gene_symbols)
     with scanpy_threads(n_jobs):
-        moved = transfer_regions(old, new, result, correct=correct_sections, tolerance=tolerance, seed=seed)
-    query = write_slot(
-        data.owner(), "obsm", {} if data.positions is None else {str(spatial_key): data.positions}, copy=copy
-    )
-    store.renew(query, key, moved)
-    n_strange = int((moved.leaves[new.rows] < 0).sum())
-    report = logg.warning if n_strange > len(new.rows) / 4 else logg.info
-    report(f"{n_strange} of {len(new.rows)} spots resemble no region of the reference; see `tolerance`")
+        if old is not None:
+            wanted = shared_genes(old.source.names, new.source) >= 0 if old.source.ready is None else None
+            model = make_model(old, result, seed, wanted)
+        logg.info(f"    with {model.record}")
+        moved = transfer_regions(model, new, correct=correct_sections, tolerance=tolerance, seed=seed)
+    positions = {} if data.positions is None else {str(spatial_key): data.positions}
+    query = write_slot(data.owner(), "obsm", positions, copy=copy)
+    store.renew(query, key, replace(moved, genes={}) if gene_symbols else moved)
+    n_strange = int((moved.leaves[rows] < 0).sum())
+    report = logg.warning if n_strange > _MUCH * len(rows) else logg.info
+    report(f"{n_strange} of {len(rows)} spots resemble no region of the reference; mark them, or see `tolerance`")
     logg.info("    finished", time=start, deep=f"added `.obs[{key!r}]` and `.obs['{key}_unmatched']`")
     return query if copy else None
+
+
+def _modalities_of(query: AnnData, modalities: list[str]) -> list[str]:
+    """Those of the reference's further modalities that the query has."""
+    further = [name for name in modalities if name != EXPRESSION]
+    if lacking := [name for name in further if not has_modality(query, name)]:
+        if lacking == modalities:
+            raise KeyError(f"The reference was clustered on {lacking}, which the query lacks. Add them to it.")
+        warnings.warn(f"The query lacks {lacking}, so it is judged by the other modalities.", stacklevel=3)
+    return [name for name in further if name not in lacking]

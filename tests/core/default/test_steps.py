@@ -18,6 +18,7 @@ from hkc.core.default.contrast import Contrast
 from hkc.core.kernels.discriminants import Discriminants, one_hot
 from hkc.core.kernels.features import PartitionFeatures
 from hkc.core.space.neighbours import build_graph
+from hkc.core.space.wl import wl_levels
 
 TREE = Dendrogram((((0, 1), (2, 3, 4)), ((2,), (3, 4)), ((0,), (1,)), ((3,), (4,))), (4.0, 3.0, 2.0, 1.0))
 
@@ -47,8 +48,8 @@ def test_the_furthest_points_are_those_of_a_plain_search(rng):
 def test_cores_are_k_means_on_the_feature_maps(rng):
     features = noisy_features(rng, rng.integers(5, size=300))
     seeds, maps = cores.seed_cores(features, 5, rng), features.to_matrix().toarray()
-    expected = KMeans(5, init=maps[seeds], n_init=1).fit_predict(maps)
-    assert adjusted_rand_score(cores.grow_cores(features, features[seeds]), expected) == 1
+    expected = KMeans(5, init=maps[seeds], n_init=1, max_iter=constants.LLOYD_STEPS - 1).fit_predict(maps)
+    assert adjusted_rand_score(cores.grow_cores(features, features[seeds]), expected) > 0.97  # ties at the start
 
 
 def test_no_more_seeds_are_drawn_than_there_are_distinct_points(rng):
@@ -86,7 +87,7 @@ def test_kinship_is_the_chance_that_random_planes_keep_two_cores_together(rng, m
     pooled = rng.normal(size=(5, 4))[labels] + 3
     sides = (pooled[::20] - pooled.mean(axis=0)) @ rng.normal(size=(20_000, 4, constants.N_PLANES)) > 0
     expected = (sides[:, :, None] == sides[:, None]).all(axis=3).mean(axis=0)
-    np.testing.assert_allclose(division.kinship(pooled, labels), expected, atol=0.015)
+    np.testing.assert_allclose(division.kinship(pooled[::20], np.bincount(labels)), expected, atol=0.015)
 
 
 def test_division_is_that_of_a_search_over_all_anchors(rng):
@@ -148,9 +149,16 @@ def test_discriminants_are_gaussians_with_one_shrunken_covariance(fitted):
 def test_a_spot_goes_to_the_side_that_is_likelier_in_sum(fitted):
     embedding, _, rule = fitted
     for chances, leaf in zip(
-        rule(embedding), Descent(None, TREE, rule, [], 5).label_levels(embedding).labels, strict=True
+        rule(embedding), Descent(None, TREE, None, [], 5).label_levels(embedding, rule(embedding)).labels, strict=True
     ):
         node = TREE.nodes[0]
         while len(node) > 1:
             node = max(TREE.splits[TREE.split_of[node] - 1], key=lambda side: chances[list(side)].sum())
         assert node == (leaf,)
+
+
+def test_pooling_the_scores_is_pooling_the_attributes(rng):
+    values, graph = rng.standard_normal((90, 6), np.float32), build_graph(rng.random((90, 2)), np.zeros(90, int))
+    embedding = wl_levels(values, graph, (0, 2, 5))
+    rule = Discriminants.fit(embedding, [slice(0, 2), slice(2, 6)], one_hot(rng.integers(3, size=90), 3))
+    np.testing.assert_allclose(rule.on_graph(values, graph, 5), rule(embedding), atol=1e-4)

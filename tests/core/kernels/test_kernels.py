@@ -10,6 +10,7 @@ from scipy.special import softmax
 from sklearn.datasets import make_blobs
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
+from hkc.core import constants
 from hkc.core.kernels import mixture
 from hkc.core.kernels.features import DenseFeatures
 from hkc.core.kernels.gaussian import GaussianKernel
@@ -54,7 +55,7 @@ def test_gaussian_map_with_all_points_as_landmarks_is_exact():
 
 
 def test_a_fitted_partition_is_a_shared_covariance_discriminant(monkeypatch):
-    monkeypatch.setattr(mixture, "SHRINKAGE", 0)
+    monkeypatch.setattr(constants, "SHRINKAGE", 0)
     points, labels = make_blobs([50, 100, 200], 4, cluster_std=6, random_state=0)
     points = points.astype(np.float32)
     rule = mixture.Moments(points, np.array([4]), 3).update(labels[:, None].astype(np.int16)).rule()

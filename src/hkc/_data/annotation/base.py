@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 #: Names of some spots: each with its mask or rows. A later one overrides an earlier, and "" removes.
 Assignments = list[tuple[str, "Array"]]
-LAYERS = ("marks", "learnt", "branches")
+LAYERS = ("marks", "learnt", "branches", "carried", "markers")
 
 
 @dataclass(frozen=True)
@@ -35,12 +35,18 @@ class Annotation:
     learnt: Array
     #: From `annotate`.
     branches: Array
+    #: Evidence for the learner, which shows only through `learnt`: from `transfer`, and from marker genes.
+    carried: Array
+    markers: Array
+    #: The chance that the learnt name is right, the same for each coarser level as (spot, level), and for `carried`.
     confidence: Array | None = None
+    coarser: Array | None = None
+    carried_confidence: Array | None = None
 
     @classmethod
     def empty(cls, n: int, names: Names | None = None) -> Annotation:
         """Nothing said of `n` spots."""
-        return cls(names or Names(), **dict.fromkeys(LAYERS, np.broadcast_to(np.int16(-1), n)))
+        return cls(names or Names(), *[np.broadcast_to(np.int16(-1), n)] * len(LAYERS))
 
     @cached_property
     def unmarked(self) -> Array:
@@ -127,6 +133,10 @@ class Annotation:
         lifted = self.written("learnt", [("", spots) for _, spots in assignments])
         return replace(lifted.written("branches", assignments), confidence=confidence)
 
+    def with_learnt(self, learnt: Array, confidence: Array) -> Annotation:
+        """With all that was learnt. `confidence` has one column a level, the finest last."""
+        return replace(self, learnt=learnt, confidence=confidence[:, -1], coarser=confidence[:, :-1])
+
     def renamed(self, new: Mapping[str, str]) -> Annotation:
         """With names exchanged in all layers. Two that become one are merged."""
         return self.under(self.names.renamed(new), new)
@@ -143,7 +153,11 @@ class Annotation:
     def at_level(self, level: int) -> Annotation:
         """With each name cut back to its `level` coarsest parts."""
         finer = [name for name in self.names if len(self.names.lineage(name)) > level]
-        return self.under(self.names.without(finer), {name: self.names.lineage(name)[level - 1] for name in finer})
+        new = self.under(self.names.without(finer), {name: self.names.lineage(name)[level - 1] for name in finer})
+        # A parent is at least as sure as its child, which is all that is known if it was made after the learning.
+        if self.confidence is not None and self.coarser is not None and level <= self.coarser.shape[1]:
+            new = replace(new, confidence=np.maximum(self.confidence, self.coarser[:, level - 1]))
+        return replace(new, coarser=None)
 
     def tidied(self) -> Annotation:
         """Without the names that have no spot in any layer, no parent and no child."""

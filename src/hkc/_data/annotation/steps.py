@@ -86,8 +86,17 @@ Step = Mark | NameRegions | NameSpots | Rename | Delete | Nest | Recolour | Adop
 def apply(result: Result, *steps: Step) -> Result:
     """`result` after the steps. Nothing is stored, so a step that fails leaves no trace."""
     for step in steps:
-        result = replace(result, annotation=_after(result, step))
+        before, after = result.annotation, _after(result, step)
+        if not isinstance(step, Adopt) and _shape(after) != _shape(before):
+            after = replace(after, coarser=None)
+        result = replace(result, annotation=after)
     return with_name_colours(result.annotated(result.annotation))
+
+
+def _shape(annotation: Annotation) -> list[list[int]]:
+    """The nesting, whatever the names are called. The confidence of the coarser levels holds only for it."""
+    names = annotation.names
+    return [[names.codes[own] for own in names.lineage(name)] for name in names if names[name].parent]
 
 
 def _after(result: Result, step: Step) -> Annotation:

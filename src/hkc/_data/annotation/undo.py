@@ -65,7 +65,7 @@ class Change:
             confidence = self.after.confidence if confidence is found else confidence
         elif np.array_equal(confidence.astype(np.float16), found, equal_nan=True):
             confidence = self.after.confidence
-        return replace(annotation, confidence=confidence, **layers)
+        return replace(annotation, confidence=confidence, coarser=None, **layers)
 
     def _names(self, now: Names) -> Names:
         before, after = self.before.names, self.after.names

@@ -162,14 +162,19 @@ def _graph_key(adata: AnnData, slots: Slots) -> str | None:
     return f"{key}_connectivities" if f"{key}_connectivities" in adata.obsp and key not in adata.obsp else key
 
 
-def by_symbols(sides: Sequence[tuple[AnnData, Input]], gene_symbols: str) -> list[Input]:
-    """The inputs with their genes named by `gene_symbols`, which one of them at least must have."""
-    having = [gene_symbols in var_of(adata, input.slots.use_raw) for adata, input in sides]
-    return [
-        replace(
-            input, source=replace(input.source, names=pd.Index(symbols_of(adata, input.source.names, gene_symbols)))
-        )
-        if has or not any(having)
-        else input
-        for (adata, input), has in zip(sides, having, strict=True)
-    ]
+def read_labelled(adata: AnnData, result: Result) -> Input:
+    """Read the spots of a reference that have a region."""
+    if not result.sizes.any():
+        raise ValueError("No spot of the reference has a label. Pass the annotated section.")
+    return read_again(adata, result, np.flatnonzero(result.leaves >= 0))
+
+
+def has_symbols(adata: AnnData, input: Input, gene_symbols: str | None) -> bool:
+    """Whether the genes of `input` have that column."""
+    return gene_symbols in var_of(adata, input.slots.use_raw)
+
+
+def with_symbols(adata: AnnData, input: Input, gene_symbols: str | None) -> Input:
+    """With the genes named by that column, if any."""
+    names = pd.Index(symbols_of(adata, input.source.names, gene_symbols))
+    return replace(input, source=replace(input.source, names=names))

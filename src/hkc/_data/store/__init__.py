@@ -2,6 +2,7 @@
 
 from .clearing import names_set_aside, overwrite, remove_cut, renew
 from .columns import check_key, fingerprint, is_bookkeeping, name_keys, owner, spots_of
+from .model_file import read_model_file, write_model_file
 from .results import read, update, write
 
 __all__ = [
@@ -13,9 +14,11 @@ __all__ = [
     "overwrite",
     "owner",
     "read",
+    "read_model_file",
     "remove_cut",
     "renew",
     "spots_of",
     "update",
     "write",
+    "write_model_file",
 ]

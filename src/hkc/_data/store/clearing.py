@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from hkc._data.result.base import Result
 
 _SUFFIXES = ("_confidence", "_leaf_id", "_finest", "_distance", "_unmatched")
-_NAME_SUFFIXES = (*LAYER_SUFFIXES.values(), STORED, "_name_id")
+_NAME_SUFFIXES = (*LAYER_SUFFIXES.values(), STORED, "_name_id", "_name_carried_confidence")
 #: The labels that hkc gives to regions, such as "3" and "3,1".
 _LABEL = re.compile(r"\d+(,\d+)*")
 
@@ -122,7 +122,7 @@ def _set_names_aside(adata: AnnData, key: str) -> None:
             adata.uns[f"{aside}_colors"] = adata.uns[f"{shown.name}_colors"]
     else:
         adata.obs[aside] = pd.Categorical(titles)
-    if names.depth > 1 or any(names[name].chosen or _LABEL.fullmatch(name) for name in names):
+    if names.depth > 1 or any(_LABEL.fullmatch(name) for name in names):
         adata.uns[f"{aside}_table"] = names_table(names)
     warnings.warn(
         f"The earlier names of {key!r} are now in `.obs[{aside!r}]`. To use them again, pass that column to "

@@ -18,7 +18,13 @@ if TYPE_CHECKING:
 #: Ids hold several small numbers, as the digits of this base.
 BASE = 1000
 #: How the column of each layer of names ends, and that of the names as they were last stored.
-LAYER_SUFFIXES = {"marks": "_mark", "learnt": "_name_learnt", "branches": "_name_branch"}
+LAYER_SUFFIXES = {
+    "marks": "_mark",
+    "learnt": "_name_learnt",
+    "branches": "_name_branch",
+    "carried": "_name_carried",
+    "markers": "_name_markers",
+}
 STORED = "_name_stored"
 _NAME_KEY = re.compile(r"(.*)_name(?:_level_([1-9]\d*))?", re.DOTALL)
 
@@ -59,7 +65,7 @@ def name_keys(adata: AnnData, key: str) -> list[str]:
 
 def is_bookkeeping(column: str) -> bool:
     """Whether a column of ``.obs`` is there only for hkc to read."""
-    return column.endswith(("_leaf_id", "_finest", "_name_id", "_name_learnt", "_name_branch", STORED))
+    return column.endswith(("_leaf_id", "_finest", "_name_id", "_name_learnt", "_name_branch", "_name_markers", STORED))
 
 
 def spots_of(adata: AnnData) -> pd.Index:

@@ -53,4 +53,6 @@ def _by_ids(adata: AnnData, key: str) -> tuple[Annotation, pd.Categorical]:
     foreign = differs(titles, annotation.column(annotation.shown)) & titles.isin(list(names)) & (annotation.shown >= 0)
     rows = np.flatnonzero(foreign & (adata.obs[f"{key}_mark"].isna() if f"{key}_mark" in adata.obs else True))
     annotation = annotation.with_branches(assignments_of(as_names(titles[rows]), rows))
+    if f"{key}_unmatched" in adata.obs:  # the names of a transfer were stored only as learnt
+        annotation = replace(annotation, carried=annotation.learnt)
     return annotation.under(names.ordered(list(written))), titles

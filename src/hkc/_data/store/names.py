@@ -95,8 +95,7 @@ def read_annotation(adata: AnnData, key: str, result: Result, leaves: Array) -> 
     if "names" not in adata.uns[key] and not {f"{key}_name", f"{key}_mark"} & set(adata.obs.columns):
         return None
     annotation, titles = _stored(adata, key, leaves)
-    if (confidence := adata.obs.get(f"{key}_name_confidence")) is not None:
-        annotation = replace(annotation, confidence=confidence.to_numpy(np.float32))
+    annotation = _with_confidence(adata, key, annotation)
     annotation = annotation.filled("marks", names_in(adata, f"{key}_mark", annotation.names))
     if f"{key}_mark" not in adata.obs:
         annotation = _with_lost_marks(annotation, titles, [*result.labels, *adata.uns[key]["labels"]])
@@ -186,14 +185,16 @@ def write_annotation(adata: AnnData, key: str, result: Result) -> None:
     write_column(adata, f"{key}_name", result)
     levels = [level_key(key, level) for level in range(1, names.depth + 1) if names.depth > 1]
     for level, column in enumerate(levels, 1):
-        write_column(adata, column, result.at_level(level))
+        write_column(adata, column, own := result.at_level(level))
+        _write_confidence(adata, column, own.annotation.confidence)
     for column in {*name_keys(adata, key)[1:], f"{key}_name_id"} - set(levels):
         forget_scanpy_results(adata, column)
+        _write_confidence(adata, column, None)
         if column in adata.obs:
             del adata.obs[column]
     for layer, suffix in LAYER_SUFFIXES.items():
         column = as_names(annotation.column(getattr(annotation, layer)))
-        if layer != "marks" or len(column.categories) or key + suffix in adata.obs:
+        if layer in ("learnt", "branches") or len(column.categories) or key + suffix in adata.obs:
             # anndata cannot write a categorical without categories to every format.
             adata.obs[key + suffix] = column if len(column.categories) else column.add_categories([""])
         if layer == "marks":
@@ -201,10 +202,30 @@ def write_annotation(adata: AnnData, key: str, result: Result) -> None:
             if len(column.categories):
                 adata.uns[f"{key}_mark_colors"] = strings(names[name].colour for name in column.categories)
     adata.obs[key + STORED] = adata.obs[f"{key}_name"].array.copy()
-    if annotation.confidence is not None:
-        adata.obs[f"{key}_name_confidence"] = annotation.confidence.astype(np.float32)
-    elif f"{key}_name_confidence" in adata.obs:
-        del adata.obs[f"{key}_name_confidence"]
+    _write_confidence(adata, f"{key}_name", annotation.confidence)
+    _write_confidence(adata, f"{key}_name_carried", annotation.carried_confidence)
+
+
+def _write_confidence(adata: AnnData, column: str, confidence: Array | None) -> None:
+    if confidence is not None:
+        adata.obs[f"{column}_confidence"] = confidence.astype(np.float32)
+    elif f"{column}_confidence" in adata.obs:
+        del adata.obs[f"{column}_confidence"]
+
+
+def _with_confidence(adata: AnnData, key: str, annotation: Annotation) -> Annotation:
+    columns = [
+        f"{key}_name",
+        f"{key}_name_carried",
+        *(level_key(key, level) for level in range(1, annotation.names.depth)),
+    ]
+    finest, carried, *coarser = (
+        None if (own := adata.obs.get(f"{column}_confidence")) is None else own.to_numpy(np.float32)
+        for column in columns
+    )
+    levels = [own for own in coarser if own is not None]
+    known = np.column_stack(levels) if levels and len(levels) == len(coarser) else None
+    return replace(annotation, confidence=finest, coarser=known, carried_confidence=carried)
 
 
 def forget_names(adata: AnnData, key: str) -> None:

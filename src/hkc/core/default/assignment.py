@@ -7,20 +7,55 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hkc.core import constants
 from hkc.core.clustering.labels import Labelled, collect, restore_empty
-from hkc.core.kernels.discriminants import Discriminants
+from hkc.core.kernels.discriminants import Discriminants, one_hot
 from hkc.core.kernels.features import set_sizes
 from hkc.core.kernels.fitted import fitted_levels
 from hkc.core.space.tiling import make_tiling
-from hkc.core.space.wl import wl_levels
+from hkc.core.space.wl import smooth, wl_levels
 
 if TYPE_CHECKING:
     from hkc._types import Array
     from hkc.core.clustering.dendrogram import Dendrogram
     from hkc.core.kernels.scaling import Scaler
-    from hkc.core.space.graph import Points
+    from hkc.core.space.graph import Graph, Points
     from hkc.core.space.tiles import Tile
     from hkc.core.space.tiling import Tiling
+
+
+@dataclass(frozen=True)
+class Classifier:
+    """A spot's chance of a core is what its neighbourhood says, sharpened by what it says itself.
+
+    Pooled, the spots along a border look like a tissue of their own. Unpooled, each is of one side.
+    """
+
+    pooled: Discriminants
+    own: Discriminants | None
+
+    @classmethod
+    def fit(cls, levels: dict[int, Array], views: list[slice], cores: Array, priors: Array | None = None) -> Classifier:
+        """Spots that stand alone need no sharpening."""
+        shares = one_hot(cores, cores.max() + 1)
+        own = Discriminants.fit({0: levels[0]}, views, shares) if max(levels) > 1 else None
+        return cls(Discriminants.fit(levels, views, shares, priors), own)
+
+    def __call__(self, levels: dict[int, Array], graph: Graph) -> Array:
+        """One row for each node of `graph`, and one column a core."""
+        levels, (before, after) = {h: level[: len(graph)] for h, level in levels.items()}, constants.SHARPENING
+        if self.own is None:
+            return self.pooled(levels)
+        after = min(after, (max(levels) + 2) // 4)  # more would dissolve the thin layers of little-pooled spots
+        chances = smooth(self.pooled(levels), graph, before, overwrite=True) + np.float32(constants.FLOOR)
+        chances *= self.own({0: levels[0]}) + np.float32(constants.FLOOR)
+        chances /= (chances @ np.ones(chances.shape[1], np.float32))[:, None]
+        return smooth(chances, graph, after, overwrite=True)
+
+
+def reach(n_hops: int) -> int:
+    """The number of hops within which nodes can change a node's label."""
+    return n_hops + sum(constants.SHARPENING)
 
 
 @dataclass(frozen=True)
@@ -30,15 +65,14 @@ class Descent:
     scaler: Scaler
     tree: Dendrogram
     #: For the cores, which are the regions of one level of the tree.
-    cores: Discriminants
+    cores: Classifier
     #: For the two sides of each later split. So no level depends on how deep the tree goes.
     further: list[Discriminants]
     #: The confidence is the least lead on the way to this level.
     n_reported: int
 
-    def label_levels(self, levels: dict[int, Array]) -> Labelled:
-        """The leaves of the spots that have these WL levels."""
-        chances = self.cores(levels)
+    def label_levels(self, levels: dict[int, Array], chances: Array) -> Labelled:
+        """The leaves of the spots that have these WL levels, and these chances of the cores."""
         n, k = chances.shape
         members, confidence = {self.tree.nodes[0]: np.arange(n)}, np.ones(n, np.float32)
         core = self.tree.cut(k).region
@@ -67,12 +101,12 @@ class Descent:
 
     def __call__(self, points: Points) -> Labelled:
         """The leaves of other points."""
-        return self.label(make_tiling(points.values, points.graph, self.scaler.n_hops))
+        return self.label(make_tiling(points.values, points.graph, reach(self.scaler.n_hops)))
 
 
 def _label_tile(tile: Tile, attributes: Any, descent: Descent) -> Labelled:
     levels = wl_levels(descent.scaler(attributes), tile.graph, fitted_levels(descent.scaler.n_hops))
-    return descent.label_levels({h: level[: len(tile.own)] for h, level in levels.items()})
+    return descent.label_levels(levels, descent.cores(levels, tile.within(sum(constants.SHARPENING)))[: len(tile.own)])
 
 
 def refill(found: Labelled, tree: Dendrogram, nodes: Array, leaves: Array) -> Labelled:

@@ -12,6 +12,7 @@ from hkc.core import constants
 from hkc.core.compute.parallel import thread_map
 from hkc.core.space.autocorrelation import whitener
 from hkc.core.space.graph import Graph, group_sums
+from hkc.core.space.wl import neighbour_means
 
 if TYPE_CHECKING:
     from hkc._types import Array
@@ -50,11 +51,14 @@ class Contrast:
 
     def typical_distance(self, labels: Array) -> float:
         """The median squared distance from a set to the nearest other."""
-        means = self.means(labels)
+        means = group_sums(self.values, labels, labels.max() + 1) / np.bincount(labels)[:, None]
         distances = squareform(pdist(means, "sqeuclidean")) + np.diag(np.full(len(means), np.inf))
         return float(np.median(distances.min(axis=1)))
 
-    def means(self, labels: Array) -> Array:
-        """The mean of each set."""
+    def surroundings(self, labels: Array) -> Array:
+        """For each set, the mean of its spots' neighbours.
+
+        A spot's own values went into its label, so the sets' own means would differ by chance and by cell type too.
+        """
         sizes = np.bincount(labels)
-        return group_sums(self.values, labels, len(sizes)) / sizes[:, None]
+        return group_sums(neighbour_means(self.values, self.graph), labels, len(sizes)) / sizes[:, None]

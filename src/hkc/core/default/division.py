@@ -7,21 +7,20 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hkc.core import constants
-from hkc.core.space.graph import group_sums
 
 if TYPE_CHECKING:
     from hkc._types import Array
     from hkc.core.clustering.dendrogram import Node, Split
 
 
-def kinship(pooled: Array, labels: Array) -> Array:
+def kinship(means: Array, sizes: Array) -> Array:
     """For each two cores, the chance that random planes through the centre all keep their means together.
 
     It is an Isolation Kernel with very few cells, in the limit of many partitions.
     """
-    sizes = np.bincount(labels)
-    means = group_sums(pooled, labels, len(sizes)) / sizes[:, None] - pooled.mean(axis=0, dtype=np.float64)
-    lengths = np.sqrt((means**2).sum(axis=1) + constants.CENTRE * pooled.var(axis=0, dtype=np.float64).sum() + 1e-30)
+    means = means - sizes @ means / sizes.sum()
+    squares = (means**2).sum(axis=1)
+    lengths = np.sqrt(squares + constants.CENTRE * np.average(squares, weights=sizes) + 1e-30)
     angles = np.arccos((means @ means.T / np.outer(lengths, lengths)).clip(-1, 1))
     return (1 - angles / np.pi) ** constants.N_PLANES
 

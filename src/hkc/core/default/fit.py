@@ -15,7 +15,7 @@ from hkc.core.clustering.labels import compact
 from hkc.core.clustering.model import Model
 from hkc.core.clustering.patches import Patches
 from hkc.core.clustering.similarity import with_heights
-from hkc.core.default.assignment import Descent, refill
+from hkc.core.default.assignment import Classifier, Descent, reach, refill
 from hkc.core.default.contrast import Contrast
 from hkc.core.default.cores import grow_cores, seed_cores
 from hkc.core.default.division import divide, kinship
@@ -25,12 +25,11 @@ from hkc.core.default.options import Options
 from hkc.core.default.sample import find_missed
 from hkc.core.kernels.base import FeatureMap
 from hkc.core.kernels.discriminants import Discriminants, one_hot
-from hkc.core.kernels.fitted import FittedKernel, scales_of
+from hkc.core.kernels.fitted import FittedKernel
 from hkc.core.kernels.scaling import Scaler
 from hkc.core.space.autocorrelation import is_spatial
 from hkc.core.space.graph import Graph
 from hkc.core.space.tiling import make_tiling
-from hkc.core.space.wl import smooth
 
 if TYPE_CHECKING:
     from hkc._types import Array
@@ -49,19 +48,21 @@ class Default(Options):
         graph, size = points.graph, max(constants.SAMPLE_SIZE, self.subset_size)
         drawn = graph.sample(size if len(graph) <= size else int(constants.RANDOM_SHARE * size), sample_rng)
         scaler = Scaler.fit(points.of(drawn), self.n_hops)
-        tiling = make_tiling(points.values, graph, scaler.n_hops)
+        tiling = make_tiling(points.values, graph, reach(scaler.n_hops))
         kernel = FittedKernel(self.psi, self.n_estimators, n_hops=scaler.n_hops, views=scaler.views)
-        nodes = np.r_[drawn, find_missed(tiling, graph, scaler, drawn, sample_rng)]
-        patches = Patches.embed(points, nodes, scaler, kernel.levels)
+        missed = find_missed(tiling, graph, scaler, drawn, sample_rng)
+        patches = Patches.embed(points, np.concatenate([drawn, *missed]), scaler, kernel.levels)
         features, pooled = (
             kernel.fit_transform(patches.levels, patches.graph, kernel_rng),
             patches.levels[scaler.n_hops],
         )
 
-        cores = self._cores(patches, features, scaler, core_rng)
+        odd = np.split(np.arange(len(features)), np.cumsum([len(drawn), *map(len, missed)]))[1:-1]
+        cores = self._cores(patches, features, scaler, odd, core_rng)
         contrast, sizes = Contrast.of(patches, cores, scaler.views), np.bincount(cores)
         means = features.means(cores, len(sizes))
-        splits = divide(means @ means.T * kinship(pooled, cores), contrast.means(cores), sizes)
+        places = contrast.surroundings(cores)
+        splits = divide(means @ means.T * kinship(places, sizes), places, sizes)
         tree, order = with_heights(splits, means @ means.T, sizes)
         cores = np.argsort(order).astype(np.int32)[cores]
 
@@ -72,7 +73,7 @@ class Default(Options):
 
         # The further patches hold far more than their share of what is rare.
         priors = np.bincount(cores[: len(drawn)], minlength=len(sizes)) + 1
-        rule = Discriminants.fit(patches.levels, scaler.views, one_hot(cores, len(sizes)), priors)
+        rule = Classifier.fit(patches.levels, scaler.views, cores, priors)
         tree, leaves, further = _deepened(_Grown(tree, cores, []), patches, contrast, scaler, k)
         descent = Descent(scaler, tree, rule, further, k)
         return Model(
@@ -86,15 +87,18 @@ class Default(Options):
             assign=descent,
         )
 
-    def _cores(self, patches: Patches, features: PartitionFeatures, scaler: Scaler, rng: np.random.Generator) -> Array:
+    def _cores(
+        self, patches: Patches, features: PartitionFeatures, scaler: Scaler, odd: list[Array], rng: np.random.Generator
+    ) -> Array:
+        """`odd` has the rows of each patch that the random ones missed."""
         subset = features[np.sort(rng.permutation(len(features))[: self.subset_size])]
         cores = grow_cores(features, subset[seed_cores(subset, constants.N_CORES, rng)])
         if patches.graph.has_edges:
-            cores = split_distinct(Contrast.of(patches, cores, scaler.views), cores, scaler.n_hops)
-        steps = scales_of(scaler.n_hops)[-1].smoothing * (scaler.n_hops > 1)
+            cores = split_distinct(Contrast.of(patches, cores, scaler.views), cores, scaler.n_hops, odd)
         for _ in range(constants.ROUNDS * self.refine):
-            chances = Discriminants.fit(patches.levels, scaler.views, one_hot(cores, cores.max() + 1))(patches.levels)
-            cores = compact(smooth(chances, patches.graph, steps, overwrite=True).argmax(axis=1))
+            cores = compact(
+                Classifier.fit(patches.levels, scaler.views, cores)(patches.levels, patches.graph).argmax(axis=1)
+            )
         return cores
 
 

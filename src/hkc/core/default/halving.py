@@ -8,13 +8,14 @@ import numpy as np
 
 from hkc._checks import MAX_CLUSTERS
 from hkc.core import constants
+from hkc.core.clustering.labels import compact
 from hkc.core.compute.arrays import column_means
 from hkc.core.space.autocorrelation import chance_moran
 from hkc.core.space.graph import members
 from hkc.core.space.wl import smooth
 
 if TYPE_CHECKING:
-    from collections.abc import Iterator
+    from collections.abc import Iterator, Sequence
 
     from hkc._types import Array
     from hkc.core.default.contrast import Contrast
@@ -43,7 +44,7 @@ def halvings(contrast: Contrast, rows: Array, n_hops: int, least: int) -> Iterat
         return
     own -= column_means(own)
     graph = contrast.graph.subgraph(rows)
-    for hops in dict.fromkeys((min(n_hops, constants.CORE_HOPS), 0)):
+    for hops in dict.fromkeys((n_hops, 0)):
         pooled = smooth(own, graph, hops)
         for start in _starts(pooled := pooled - column_means(pooled)):
             side = two_means(pooled, start)
@@ -51,7 +52,7 @@ def halvings(contrast: Contrast, rows: Array, n_hops: int, least: int) -> Iterat
                 between = np.where(side, np.float32(-1 / m), np.float32(1 / (n - m))) @ own
                 needed = max(chance_moran(contrast.width, len(graph.indices)), 0 if hops else constants.COHERENT)
                 real = moran(own @ between, graph) > needed
-                if real or hops == min(n_hops, constants.CORE_HOPS) or least == 1:
+                if real or hops == n_hops or least == 1:
                     yield Halves(rows[~side], rows[side], contrast.distance(between, n - m, m), real)
 
 
@@ -83,16 +84,25 @@ def moran(centred: Array, graph: Graph) -> float:
     return float(np.repeat(centred, graph.degrees) @ np.take(centred, graph.indices) / scale)
 
 
-def split_distinct(contrast: Contrast, labels: Array, n_hops: int) -> Array:
-    """Halve cores again and again, while their halves are real and about as distinct as cores are."""
+def split_distinct(contrast: Contrast, labels: Array, n_hops: int, odd: Sequence[Array] = ()) -> Array:
+    """Halve cores again and again, while their halves are real and about as distinct as cores are.
+
+    Each patch of `odd` is tried as a half too, since a small structure is lost in a large core's noise.
+    """
     least, labels, waiting = constants.DISTINCT * contrast.typical_distance(labels), labels.copy(), members(labels)
     count = len(waiting)
     while waiting and count < MAX_CLUSTERS:
-        real = (halves for halves in halvings(contrast, waiting.pop(0), n_hops, constants.MIN_LEAF) if halves.real)
-        if (best := max(real, key=lambda halves: halves.gain, default=None)) and best.distance > least:
+        offers = halvings(contrast, waiting.pop(0), n_hops, constants.MIN_LEAF)
+        distinct = [halves for halves in offers if halves.real and halves.distance > least]
+        if best := max(distinct, key=lambda halves: halves.gain, default=None):
             labels[best.parted], count = count, count + 1
             waiting += [best.kept, best.parted]
-    return labels
+    for rows in filter(len, odd):
+        if len(rest := np.setdiff1d(np.flatnonzero(labels == np.bincount(labels[rows]).argmax()), rows)):
+            between = contrast.values[rows].mean(axis=0) - contrast.values[rest].mean(axis=0)
+            if contrast.distance(between, len(rows), len(rest)) > least:
+                labels[rows], count = count, count + 1
+    return compact(labels)
 
 
 def further_halves(contrast: Contrast, labels: Array, n_hops: int, least: int) -> Iterator[tuple[int, Halves]]:

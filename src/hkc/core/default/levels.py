@@ -23,7 +23,8 @@ def weigh_levels(tree: Dendrogram, labels: Array, features: PartitionFeatures, p
     """
     k = np.arange(1, tree.n_leaves + 1)
     agreement, information = _agreement(tree, features.counts(labels, len(k))), _information(tree, labels, pooled)
-    score = agreement - constants.INFORMATION * np.log(1.001 - information) - constants.PRICE * np.sqrt(k)
+    score = agreement.clip(constants.LEAST_AGREEMENT) - constants.INFORMATION * np.log(1.001 - information)
+    score -= constants.PRICE * np.sqrt(k)
     score[0] = min(score[0], score[1:].max(initial=np.inf) - constants.PRICE)
     return {"n_clusters": k, "information": information, "agreement": agreement, "score": score}
 

@@ -43,8 +43,8 @@ class Options:
     @property
     def params(self) -> dict[str, Any]:
         """With the values of the other options that choose this method."""
-        others = {name: getattr(Request, name) for name in ("kernel", "rho", "metric", "core_method", "tree_method")}
-        return others | asdict(self) | {"psi": self.psi or list(constants.SCALES)}
+        others = {name: getattr(Request, name) for name in ("kernel", "rho", "metric", "tree_method")}
+        return others | asdict(self) | {"core_method": "linkage", "psi": self.psi or list(constants.SCALES)}
 
     @property
     def directed(self) -> bool:

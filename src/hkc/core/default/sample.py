@@ -28,14 +28,14 @@ def _survey_tile(tile: Tile, attributes: Any, scaler: Scaler) -> Array:
     return smooth(scaler(attributes)[:, scaler.views[-1]], tile.graph, scaler.n_hops)[_surveyed(tile)]
 
 
-def find_missed(tiling: Tiling, graph: Graph, scaler: Scaler, drawn: Array, rng: np.random.Generator) -> Array:
+def find_missed(tiling: Tiling, graph: Graph, scaler: Scaler, drawn: Array, rng: np.random.Generator) -> list[Array]:
     """Patches that fill the sample, around the neighbourhoods that are least like any in `drawn` or each other.
 
     A random sample of a large section holds a handful of a follicle's cells, or none.
     """
     n_patches = (constants.SAMPLE_SIZE - len(drawn)) // constants.ODD_PATCH_SIZE
     if len(drawn) == len(graph) or n_patches < 1:
-        return drawn[:0]
+        return []
     nodes = np.concatenate([tile.own[_surveyed(tile)] for tile in tiling.tiles])
     pooled = np.vstack(tiling.fetch(_survey_tile, [tiling.attributes], scaler, label="surveying"))[np.argsort(nodes)]
     # Unwhitened, the furthest would all be mixtures of the large regions, along their borders.
@@ -47,7 +47,7 @@ def find_missed(tiling: Tiling, graph: Graph, scaler: Scaler, drawn: Array, rng:
     ]
     # The random nodes are further seeds, for a patch that runs out of neighbours.
     order = graph.blobs(np.r_[seeds, drawn], constants.ODD_PATCH_SIZE, n_patches * constants.ODD_PATCH_SIZE)
-    return order[~np.isin(order, drawn)]
+    return [patch[~np.isin(patch, drawn)] for patch in order.reshape(n_patches, -1)]
 
 
 def furthest(points: Array, known: Array, n: int) -> list[int]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -43,13 +43,24 @@ class Logged:
 
     def decoded(self, rows: Array) -> sparse.csr_matrix:
         """The values before normalising."""
-        block = self.values.decode(self.expression.take(rows))
+        return self._decoded(self.expression.take(rows))
+
+    def _decoded(self, block: sparse.csr_matrix) -> sparse.csr_matrix:
+        block = self.values.decode(block)
         return block if len(self.genes) == block.shape[1] else block[:, self.genes]
 
     def take(self, rows: Array) -> sparse.csr_matrix:
         """The values of `rows`, in that order."""
-        block = self.decoded(rows)
+        return self.of_block(self.expression.take(rows))
+
+    def of_block(self, block: sparse.csr_matrix) -> sparse.csr_matrix:
+        """The same for rows that have been read."""
+        block = self._decoded(block)
         return normalise(block, row_totals(block), self.target) if self.values.linear else block
+
+    def detached(self) -> Logged:
+        """Without the matrix, to be sent to where its blocks are."""
+        return replace(self, expression=replace(self.expression, matrix=None, rows=self.expression.rows[:0]))
 
     def sums(self, groups: Array, k: int, *, seen: bool = False) -> Array:
         """The sums of the values before normalising, in each of `k` groups of rows; -1 is in none.

@@ -44,9 +44,6 @@ class Projector(Protocol):
     def __call__(self, block: sparse.csr_matrix) -> Array:
         """The attributes."""
 
-    def unreduced(self, block: sparse.csr_matrix) -> sparse.csr_matrix:
-        """The values that the attributes summarise."""
-
 
 @dataclass(frozen=True)
 class Columns:
@@ -57,10 +54,7 @@ class Columns:
     views = genes = None
 
     def __call__(self, block: sparse.csr_matrix) -> Array:
-        return self.unreduced(block).toarray()
-
-    def unreduced(self, block: sparse.csr_matrix) -> sparse.csr_matrix:
-        return block[:, : self.n]
+        return block[:, : self.n].toarray()
 
 
 @dataclass(frozen=True)
@@ -79,9 +73,6 @@ class Projection:
     def __call__(self, block: sparse.csr_matrix) -> Array:
         values = self.normaliser(chosen := self.normaliser.choose(block))
         return np.hstack([view(chosen, values) for view in self.blocks] or [np.zeros((block.shape[0], 1), np.float32)])
-
-    def unreduced(self, block: sparse.csr_matrix) -> sparse.csr_matrix:
-        return self.normaliser(self.normaliser.choose(block))
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,13 @@ from scipy import sparse
 
 from hkc.core import constants
 from hkc.core.compute.parallel import blocks, thread_map
+from hkc.core.kernels.fitted import fitted_levels
 from hkc.core.kernels.scores import probabilities
+from hkc.core.space.wl import smooth
 
 if TYPE_CHECKING:
     from hkc._types import Array, Matrix
+    from hkc.core.space.graph import Graph
 
 _ROWS_PER_BLOCK = 1000
 
@@ -39,7 +42,12 @@ class Discriminants:
 
     @classmethod
     def fit(
-        cls, levels: dict[int, Array], views: list[slice], shares: Matrix, priors: Array | None = None
+        cls,
+        levels: dict[int, Array],
+        views: list[slice],
+        shares: Matrix,
+        priors: Array | None = None,
+        shrinkage: float | None = None,
     ) -> Discriminants:
         """`shares` has one row a spot and one column a region. Regions have one covariance.
 
@@ -53,7 +61,9 @@ class Discriminants:
             means = (shares.T @ points) / np.maximum(sizes, 1e-3)[:, None]
             scatter = (points.T @ points).astype(np.float64) / len(points)
             within = scatter - (means.T * sizes) @ means / len(points)
-            ridge = (constants.SHRINKAGE * max(np.trace(within), 0) + 1e-5 * np.trace(scatter)) / len(within) + 1e-30
+            ridge = ((shrinkage or constants.SHRINKAGE) * max(np.trace(within), 0) + 1e-5 * np.trace(scatter)) / len(
+                within
+            ) + 1e-30
             weights = np.linalg.solve(within + ridge * np.eye(len(within)), means.T)
             return weights.astype(np.float32), (offsets - 0.5 * (weights * means.T).sum(axis=0)).astype(np.float32)
 
@@ -73,3 +83,16 @@ class Discriminants:
 
         thread_map(vote, blocks(len(out), _ROWS_PER_BLOCK))
         return out
+
+    def on_graph(self, attributes: Array, graph: Graph, n_hops: int) -> Array:
+        """The same from the attributes alone. Pooling the scores in their place is quicker for a few regions."""
+        levels, k = fitted_levels(n_hops), len(self.biases[0])
+        weights = np.zeros((len(levels), attributes.shape[1], len(self.views), k), np.float32)
+        for number, (view, own) in enumerate(zip(self.views, self.weights, strict=True)):
+            weights[:, view, number] = own.reshape(len(levels), -1, k)
+        scores = np.zeros((len(attributes), len(self.views) * k), np.float32)
+        for own, steps in zip(weights[::-1], np.diff(levels, prepend=0)[::-1], strict=True):
+            scores = smooth(scores + attributes @ own.reshape(len(own), -1), graph, steps, overwrite=True)
+        by_view = scores.T.reshape(len(self.views), k, -1)
+        votes = (probabilities(own[None], bias[:, None])[0] for own, bias in zip(by_view, self.biases, strict=True))
+        return np.ascontiguousarray(np.asarray(sum(votes)).T / np.float32(len(self.views)))

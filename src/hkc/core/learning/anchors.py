@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
+from hkc.core import constants
 from hkc.core.clustering.patches import Patches
-from hkc.core.constants import SAMPLE_SIZE
 from hkc.core.kernels.fitted import FittedKernel, fitted_levels
 from hkc.core.space.graph import Graph, group_sums
 from hkc.core.space.wl import smooth, wl_levels
@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from hkc.core.space.tiles import Tile
     from hkc.core.space.tiling import Tiling
 
-N_PARTITIONS = 96
+#: The most anchors.
+MAX_ANCHORS = 12_288
 #: WL steps on what anchors are compared by.
 POOLING = 2
 #: The weight of a view's components falls as 1 / (LEAD + rank).
@@ -30,7 +31,7 @@ LEAD = 3
 
 @dataclass(frozen=True)
 class Anchors:
-    """Up to about `SAMPLE_SIZE` spots, and the graph among their pieces. In a small section every spot is one."""
+    """Up to about `MAX_ANCHORS` spots, and the graph among their pieces. In a small section every spot is one."""
 
     patches: Patches
     #: Each spot's anchor.
@@ -47,15 +48,17 @@ class Anchors:
         return len(self.sections)
 
     @classmethod
-    def choose(cls, tiling: Tiling, layout: Layout, scaler: Scaler, leaves: Array, rng: np.random.Generator) -> Anchors:
+    def choose(
+        cls, tiling: Tiling, scaled: list[Any], layout: Layout, scaler: Scaler, leaves: Array, rng: np.random.Generator
+    ) -> Anchors:
         """No piece crosses a border between `leaves`, so the smallest region keeps an anchor."""
         owner = _pieces(layout.graph, leaves)
         nodes = _middles(owner, layout.xy)
         graph = layout.graph if len(nodes) == len(owner) else _between_pieces(layout.graph, owner)
-        patches = Patches(nodes, _levels_at(nodes, tiling, scaler), graph)
+        patches = Patches(nodes, _levels_at(nodes, tiling, scaled, scaler.n_hops), graph)
         # Among pieces, one step already pools many spots.
         steps = min(scaler.n_hops, POOLING) * (graph is layout.graph)
-        kernel = FittedKernel(None, N_PARTITIONS, n_hops=scaler.n_hops, views=scaler.views)
+        kernel = FittedKernel(None, constants.N_PARTITIONS, n_hops=scaler.n_hops, views=scaler.views)
         features = kernel.fit_transform(patches.levels, graph if steps else Graph.empty(len(nodes)), rng)
         maps = np.zeros((len(nodes), kernel.sizes.sum()), np.float32)
         maps[np.arange(len(nodes))[:, None], features.cells + np.cumsum(kernel.sizes) - kernel.sizes] = 1
@@ -76,16 +79,16 @@ class Anchors:
 def _pieces(graph: Graph, leaves: Array) -> Array:
     """Compact runs of the graph, cut along the leaves' borders."""
     n = len(graph)
-    if n <= SAMPLE_SIZE:
+    if n <= MAX_ANCHORS:
         return np.arange(n)
-    seeds, size, run = graph.blobs(np.arange(n), n, n), -(-n // SAMPLE_SIZE), np.empty(n, np.int64)
+    seeds, size, run = graph.blobs(np.arange(n), n, n), -(-n // MAX_ANCHORS), np.empty(n, np.int64)
     while True:
         run[graph.blobs(seeds, size, n)] = np.arange(n) // size
         pairs = run * (leaves.max() + 2) + leaves + 1
         number = np.cumsum(np.bincount(pairs) > 0) - 1
-        if number[-1] < SAMPLE_SIZE:
+        if number[-1] < MAX_ANCHORS:
             return number[pairs]
-        size = int(np.ceil(size * 1.15 * (number[-1] + 1) / SAMPLE_SIZE))
+        size = int(np.ceil(size * 1.15 * (number[-1] + 1) / MAX_ANCHORS))
 
 
 def _middles(owner: Array, xy: Array | None) -> Array:
@@ -104,13 +107,13 @@ def _between_pieces(graph: Graph, owner: Array) -> Graph:
     return Graph.from_matrix(member.T @ (graph.to_matrix() @ member), member.shape[1])
 
 
-def _levels_in_tile(tile: Tile, attributes: Any, scaler: Scaler, nodes: Array) -> dict[int, Array]:
-    levels = wl_levels(scaler(attributes), tile.graph, (0, *fitted_levels(scaler.n_hops)))
+def _levels_in_tile(tile: Tile, scaled: Array, n_hops: int, nodes: Array) -> dict[int, Array]:
+    levels = wl_levels(scaled, tile.graph, fitted_levels(n_hops))
     return {h: level[np.flatnonzero(np.isin(tile.own, nodes))] for h, level in levels.items()}
 
 
-def _levels_at(nodes: Array, tiling: Tiling, scaler: Scaler) -> dict[int, Array]:
-    parts = tiling.fetch(_levels_in_tile, [tiling.attributes], scaler, nodes, label="embedding")
+def _levels_at(nodes: Array, tiling: Tiling, scaled: list[Any], n_hops: int) -> dict[int, Array]:
+    parts = tiling.fetch(_levels_in_tile, [scaled], n_hops, nodes, label="embedding")
     found = np.concatenate([tile.own[np.isin(tile.own, nodes)] for tile in tiling.tiles])
     order = np.argsort(found)[np.argsort(np.argsort(nodes))]
     return {h: np.vstack([part[h] for part in parts])[order] for h in parts[0]}

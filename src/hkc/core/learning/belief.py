@@ -13,13 +13,20 @@ from hkc.core.compute.parallel import blocks, thread_map
 if TYPE_CHECKING:
     from hkc._types import Array
     from hkc.core.learning.anchors import Anchors
+    from hkc.core.learning.evidence import AtAnchors
 
 #: Nearness falls by a factor of e over this share of a section's radius.
 REACH = 0.2
 #: The share of their likeness that distant spots keep, and what nearness is worth without any likeness.
-DISTANT, NEAR = 0.5, 0.15
+DISTANT, NEAR = 0.65, 0.1
 #: The variance of a mark's error, in units of the kernel. It lets a slip of the hand be outvoted.
 RIDGE = 0.5
+#: The regression is fitted to at most this many marked anchors, and a third as many hinted ones.
+MAX_MARKS = 1200
+#: A name's hints weigh as much as this many marks, and add this much to the belief in their own spots.
+HINT_MARKS, HINT_BELIEF = 5, 0.2
+#: A mark whose name already leads by this much only confirms it, and moves nothing.
+CONFIRMED = 0.3
 
 
 def _distances(a: Array, b: Array) -> Array:
@@ -60,3 +67,62 @@ class Regression:
 
     def __call__(self, values: Array) -> Array:
         return self.kernel @ linalg.cho_solve(self.factor, values, check_finite=False).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class Belief:
+    """What the evidence says of each anchor, as (anchor, class)."""
+
+    values: Array
+    #: The kernel with the class's nearest mark, and the hints.
+    likeness: Array
+    hinted: Array
+    #: For each anchor, whether it has a mark.
+    marked: Array
+    regression: Regression | None
+
+    @classmethod
+    def fit(cls, anchors: Anchors, at: AtAnchors) -> Belief:
+        """The hints are carried to similar tissue. Then the marks are, as far as they say otherwise."""
+        k, values, likeness = at.marked.shape[1], HINT_BELIEF * at.hinted, np.zeros_like(at.marked)
+        if len(rows := np.flatnonzero(trust := at.hinted.sum(axis=1))):
+            rows = _evenly(rows, names := at.hinted.argmax(axis=1), MAX_MARKS // 3)
+            weights = (HINT_MARKS * trust[rows] / np.bincount(names[rows], trust[rows])[names[rows]]).clip(max=0.5)
+            values = values + Regression.fit(anchors, rows, weights)(at.hinted[rows] / trust[rows, None] - 1 / k)
+        # A parent's mark speaks only against the classes that it rules out.
+        targets = np.where(at.marked.any(axis=1, keepdims=True), at.marked - 1 / k, (at.allowed - 1) / k)
+        if not (targets != 0).any():
+            return cls(values, likeness, at.hinted, targets.any(axis=1), None)
+        names = np.where(at.marked.any(axis=1), at.marked.argmax(axis=1), k)
+        regression = _regression(anchors, targets, names)
+        rows = regression.marked
+        own = at.obeyed(np.ones_like(values))[rows] > 0
+        lead = np.where(own, values[rows], -1).max(axis=1) - np.where(own, -1, values[rows]).max(axis=1)
+        values = values + regression((targets - values)[rows] * (1 - lead / CONFIRMED).clip(0, 1)[:, None])
+        for name in range(k):
+            likeness[:, name] = regression.kernel[:, names[rows] == name].max(axis=1, initial=0)
+        return cls(values, likeness, at.hinted, targets.any(axis=1), regression)
+
+    def carry(self, values: Array) -> Array:
+        """Carry what the marked anchors have of `values` to all."""
+        return 0 * values if self.regression is None else self.regression(values[self.regression.marked])
+
+
+def _evenly(rows: Array, names: Array, most: int) -> Array:
+    """At most `most` of `rows`. A name with few keeps them all."""
+    rows = np.random.default_rng(0).permutation(rows)
+    order = np.argsort(names[rows], kind="stable")
+    rank = np.arange(len(rows)) - np.searchsorted(names[rows[order]], names[rows[order]])
+    return np.sort(rows[order[np.argsort(rank, kind="stable")[:most]]])
+
+
+def _regression(anchors: Anchors, targets: Array, names: Array) -> Regression:
+    """Of too many marks, a sample counts, and then those that it explains worst: a small stroke is never left out."""
+    if len(rows := np.flatnonzero(targets.any(axis=1))) > MAX_MARKS:
+        some = _evenly(rows, names, MAX_MARKS * 2 // 3)
+        rest = np.setdiff1d(rows, some)
+        errors = (Regression.fit(anchors, some, np.ones(len(some)))(targets[some]) - targets)[rest]
+        rows = np.r_[some, rest[np.argsort(-(errors**2).sum(axis=1), kind="stable")[: MAX_MARKS // 3]]]
+    # A name's marks weigh no more than those of the median name, so that one outline does not swamp the strokes.
+    counts = np.bincount(names[rows])
+    return Regression.fit(anchors, rows, (np.median(counts[counts > 0]) / counts[names[rows]]).clip(max=1))

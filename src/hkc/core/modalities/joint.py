@@ -67,7 +67,7 @@ def join(points: Points, blocks: list[Block], rng: np.random.Generator, *, by_vi
     ranks = np.concatenate([np.sort(block.signal)[::-1] for block, _ in kept]) * lengths**2
     guess = _guess(np.c_[centred, extra[nodes]], sample, width := centred.shape[1])
     scale = 1 if by_views else np.r_[np.full(width, weights[0]), lengths]
-    values = _widened(points.values, extra, lambda both: _filled(both, origin, guess) * scale)
+    values = widened(points.values, extra, lambda both: _filled(both, origin, guess) * scale)
 
     axes = []
     for basis, rank in zip(bases, own, strict=True):
@@ -114,7 +114,9 @@ def _filled(both: Array, origin: Array, guess: Array) -> Array:
     return both
 
 
-def _widened(values: Any, extra: Array, finish: Any) -> Any:
+def widened(values: Any, extra: Array, finish: Any) -> Any:
+    """`finish` of `values`, in NumPy or Dask, with `extra` beside them."""
+
     def beside(left: Array, right: Array) -> Array:
         return finish(np.hstack([left, right])).astype(np.float32, copy=False)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -116,20 +116,3 @@ class Modality:
     def prepared(self, spots: Array) -> Array:
         """The values of spots that have it, ready to compare."""
         return self.kind.prepare(self.take(spots), self._judged[1])
-
-    def beside(self, other: Modality) -> Modality:
-        """With the spots of `other` after these, in the columns that the two share."""
-        found = other.columns.get_indexer(self.columns)
-        numbered = isinstance(self.columns, pd.RangeIndex) and len(other.columns) != len(self.columns)
-        if numbered or (found < 0).all() or self.categorical != other.categorical:
-            raise ValueError(
-                f"{self.name!r} has {len(self.columns)} columns such as {list(self.columns[:3])} in the reference, and "
-                f"{len(other.columns)} such as {list(other.columns[:3])} in the query. Give both the same."
-            )
-        # A type that the query has no cell of is absent, where a protein that it did not measure is unknown.
-        shared = (found >= 0) | (not self.kind.measured)
-        ours, theirs = (side.take(np.arange(len(side.rows))) for side in (self, other))
-        theirs = theirs[:, found] * (found >= 0)
-        both = np.vstack([ours, theirs])[:, shared]
-        matrix = sparse.csr_matrix(np.nan_to_num(both)) if self.categorical else both
-        return replace(self, matrix=matrix, rows=np.arange(len(both)), columns=self.columns[shared])

@@ -14,7 +14,8 @@ from hkc._data.display.layers import column_layer
 from hkc._data.read.input import read_again
 from hkc._data.read.slots import target_of
 from hkc._data.settings import scanpy_threads
-from hkc._pipeline.spread import Spreader, names_to_spread, rows_to_name
+from hkc._pipeline.kept import spreader_for
+from hkc._pipeline.spread import Lesson, Spreader, rows_to_name
 from hkc.pl.viewer.layers import layer_values
 
 if TYPE_CHECKING:
@@ -94,9 +95,9 @@ class Session:
             new, calls = apply(result, *read_step(step, self._placing)), [as_call(step, self.key)]
         if learn and (step is None or step.keys() & {"mark", "branch"}):
             try:
-                names_to_spread(new.annotation, rows := rows_to_name(new))
-                self._spreader = self._spreader or Spreader.prepare(read_again(self.adata, new, rows), new)
-                new, calls = apply(new, Adopt(self._spreader(new.annotation))), [*calls, self._spread_call]
+                Lesson.of(new.annotation, rows := rows_to_name(new))
+                self._spreader = self._spreader or spreader_for(self.adata, read_again(self.adata, new, rows), new)
+                new, calls = apply(new, Adopt(self._spreader(new.annotation).annotation)), [*calls, self._spread_call]
             except (ValueError, KeyError) as error:  # the stroke is kept all the same
                 few = "two names" in error.args[0]
                 problem = "Learning begins once two names have spots." if few else f"Not learnt: {error.args[0]}"

@@ -1,0 +1,1 @@
+"""A model of one annotated study, which names other sections without its spots."""

@@ -1,0 +1,55 @@
+"""How far spots are from every leaf of a reference."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hkc.core.carrying.classes import ROUNDS, SHRINKAGE
+from hkc.core.space.autocorrelation import whitener
+
+if TYPE_CHECKING:
+    from hkc._types import Array
+    from hkc.core.carrying.classes import Classes
+
+#: At least this share of a batch is taken to have a match.
+MATCHING = 0.25
+
+
+@dataclass(frozen=True)
+class Ruler:
+    """Distances among pooled attributes, in units of their spread within leaves."""
+
+    whiten: Array
+    means: Array
+
+    @classmethod
+    def of(cls, leaves: Classes, n_further: int = 0) -> Ruler:
+        """Further attributes have a mean of 0 in every leaf, and the usual spread."""
+        half = len(leaves.covariance) // 2
+        covariance = np.pad(leaves.covariance[half:, half:], (0, n_further))
+        whiten = whitener(
+            covariance + (SHRINKAGE * np.median(np.diag(covariance)[:half]) + 1e-12) * np.eye(len(covariance))
+        )
+        whiten[half:] *= np.sqrt(SHRINKAGE / (1 + SHRINKAGE))
+        means = np.pad(leaves.means[leaves.sizes > 0, half:], ((0, 0), (0, n_further)))
+        return cls(whiten.astype(np.float32), means.astype(np.float32))
+
+    def nearest(self, pooled: Array) -> tuple[Array, Array]:
+        """Each spot's nearest leaf, and its squared distance from that."""
+        points, means = pooled @ self.whiten, self.means @ self.whiten
+        distances = (means**2).sum(axis=1) - 2 * points @ means.T
+        return distances.argmin(axis=1), (distances.min(axis=1) + (points**2).sum(axis=1)).clip(0)
+
+    def settled(self, pooled: Array, shift: Array) -> tuple[float, Array]:
+        """Move a batch's shift to where its best matches put it, and say how far those then are.
+
+        Tissue that the reference lacks would drag a shift along that is estimated from all spots.
+        """
+        for _ in range(ROUNDS):
+            leaves, distances = self.nearest(pooled - shift)
+            best = distances <= np.quantile(distances, 2 * MATCHING)
+            shift = (pooled - self.means[leaves])[best].mean(axis=0)
+        return float(np.quantile(self.nearest(pooled - shift)[1], MATCHING)), shift
