@@ -1,5 +1,6 @@
 """What each part of the default gains: the default with one thing taken out. Each study counts once."""
 
+import sys
 from contextlib import nullcontext
 from unittest.mock import patch
 
@@ -8,39 +9,52 @@ import harness
 import levels
 import numpy as np
 import pandas as pd
-from hkc.core.model import all_levels
 
-from hkc.core.clustering import classify, joining
-from hkc.core.kernels import fitted, scaling
-from hkc.core.space import autocorrelation
+import hkc
+from hkc.core import constants
+
+sys.path.append(str(harness.HERE.parent / "tests"))
+from helpers import organ
 
 
-def without_kernel(sizes, kernel, products, edges, costs=joining.joining_costs):
-    return costs(sizes, np.eye(len(sizes)), products, edges)
+def without(**values):
+    return patch.multiple(constants, **values)
 
 
 #: Options of `tl.hkc`, or a change to its insides.
 VARIANTS = {
     "Default": {},
-    "Genes by variance": {"gene_selection": "variance"},
-    "Spots never stand alone": patch.object(autocorrelation, "RELIABLE", 2),
-    "Always 4 hops": {"n_hops": 4},
-    "Extreme spots not tamed": patch.object(scaling, "TAMING", 0),
-    "Partitions of one size": {"psi": 8},
-    "Partitions fitted for 3 steps": patch.object(fitted, "QUICK_STEPS", 1),
-    "Leaves not refined": {"refine": False},
-    "Leaves not halved": patch.object(all_levels, "DISTINCT", np.inf),
-    "Joining without the kernel": patch.object(joining, "joining_costs", without_kernel),
-    "Joining without contact": patch.object(joining, "ENTWINED", np.inf),
-    "Joining with Ward's power of size": patch.object(joining, "SIZE_POWER", 1),
-    "Extreme leaves not tamed": patch.object(joining, "TAMING", 0),
-    "A spot's own values have no say": patch.object(classify, "OWN_FLOOR", 1e3),
+    "Spots never stand alone": without(RELIABLE=2),
+    "Extreme spots not tamed": without(TAMING=0),
+    "No patches of what is missed": without(RANDOM_SHARE=1),
+    "Cores not halved": without(DISTINCT=np.inf),
+    "Sample not given to the cores anew": {"refine": False},
+    "Division without Ward's gain": without(WARD_POWER=0),
+    "Division without random planes": without(N_PLANES=0),
 }
+
+
+def organs(folders, seed, **options):
+    """What the labelled sections hold little of: a steady top, many regions and rare ones."""
+    found = {}
+    for folder in folders[:1]:
+        if (path := folder.parent / "marks" / "xenium_divisions.csv.gz").exists():
+            brain = ad.read_h5ad(harness.section_path("xenium_mouse_brain", folders))
+            brain.obs["region"] = pd.read_csv(path, index_col=0).rename(index=str)["division"]
+            hkc.tl.hkc(brain, random_state=seed, **options)
+            found["Divisions"] = max(
+                harness.accuracy(brain, hkc.tl.cut(brain, k, copy=True).obs[f"hkc_{k}"]) for k in (4, 5, 6)
+            )
+    hkc.tl.hkc(many := organ(50_000, 36), random_state=seed, **options)
+    hkc.tl.hkc(rare := organ(150_000, 4, (0.004, 0.002, 0.001)), 7, random_state=seed, **options)
+    table = pd.crosstab(rare.obs["region"], rare.obs["hkc"]).to_numpy()
+    f1 = (2 * table / (table.sum(axis=0) + table.sum(axis=1, keepdims=True))).max(axis=1)
+    return found | {"Many": harness.accuracy(many, many.obs["hkc"]), "Rare": f1[-3:].mean()}
 
 
 def main():
     parser = harness.parser(__doc__)
-    parser.add_argument("--seeds", type=int, default=2)
+    parser.add_argument("--seeds", type=int, default=1)
     args, table = parser.parse_args(), {}
     for folder, paths in harness.labelled(args.folders).items():
         sections, studies = list(map(ad.read_h5ad, paths)), np.repeat(list(map(harness.study_of, paths)), args.seeds)
@@ -51,7 +65,13 @@ def main():
             means = pd.DataFrame(runs)[["Cut", "Found", "Nodes"]].groupby(studies).mean().mean()
             print(folder, name, means.round(3).to_dict(), flush=True)
             table.setdefault(name, {}).update(means.add_prefix(f"`{folder}`: "))
-    harness.publish("ablations", pd.DataFrame(table).T.rename_axis("Variant"), digits=3)
+    for name, change in VARIANTS.items():
+        options, context = (change, nullcontext()) if isinstance(change, dict) else ({}, change)
+        with context:
+            table[name].update(
+                pd.DataFrame([organs(args.folders, seed, **options) for seed in range(args.seeds)]).mean()
+            )
+    harness.publish("ablations", pd.DataFrame(table).T.rename_axis("Variant"), digits=2)
 
 
 if __name__ == "__main__":

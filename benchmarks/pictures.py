@@ -17,7 +17,7 @@ def method():
         ax.scatter(*adata.obsm["spatial"].T, c=colours, s=11, linewidths=0)
         ax.set(title=title, aspect="equal", xticks=[], yticks=[], frame_on=False)
         ax.invert_yaxis()
-    for ax, (k, title) in zip(axes[2:], {20: "Small regions", 6: "Joined", 2: "The first split"}.items(), strict=True):
+    for ax, (k, title) in zip(axes[2:], {2: "The first split", 6: "Six regions", 20: "Twenty"}.items(), strict=True):
         hkc.tl.hkc(adata, k)
         hkc.pl.hkc_spatial(adata, ax=ax, title=title, legend=False, show=False)
     harness.publish_figure("method", figure, dpi=75)

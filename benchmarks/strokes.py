@@ -59,6 +59,7 @@ def session(adata, learn):
             row[title] = adjusted_rand_score(drawer.truth[rest], found[rest])
         if learn is spread and step == 0 and not (right := (found == drawer.truth)[rest]).all():
             row["Confidence, AUC"] = roc_auc_score(right, adata.obs["hkc_name_confidence"][rest])
+            row["chances"] = pd.DataFrame({"sure": adata.obs["hkc_name_confidence"][rest], "right": right})
         if step < max(CORRECTIONS):
             drawer.correct(found)
     return row | {"Share drawn on": (drawer.marks >= 0).mean()}, drawer
@@ -78,6 +79,15 @@ def draw(name, adata, drawer):
     harness.publish_figure(f"strokes_{name}", figure, dpi=80)
 
 
+def off_by(tables):
+    """Each section counts alike."""
+    if not len(tables := tables.dropna()):
+        return float("nan")
+    table = pd.concat([own.sample(1000, replace=True, random_state=0) for own in tables])
+    means = table.groupby(pd.qcut(table["sure"], 10, duplicates="drop"), observed=True).mean()
+    return (means["sure"] - means["right"]).abs().mean()
+
+
 def main():
     rows, shown = [], {}
     for folder, paths in harness.labelled(harness.parser(__doc__).parse_args().folders).items():
@@ -90,9 +100,10 @@ def main():
                 rows.append({"Set": f"`{folder}`", "Learner": name, **row})
                 if path.stem in SHOWN and learn is spread:
                     draw(path.stem, adata, drawer)
-                    shown[path.stem] = row
-    table = pd.DataFrame(rows).groupby(["Set", "Learner"], sort=False).mean()
-    harness.publish("strokes", table[sorted(table, key=lambda title: "AUC" in title)].reset_index(1))
+                    shown[path.stem] = {name: value for name, value in row.items() if name != "chances"}
+    groups = pd.DataFrame(rows).groupby(["Set", "Learner"], sort=False)
+    table = groups.mean(numeric_only=True).assign(**{"Confidence, off by": groups["chances"].agg(off_by)})
+    harness.publish("strokes", table[sorted(table, key=lambda title: "Confidence" in title)].reset_index(1))
     print(pd.DataFrame(shown).T.round(2))
 
 

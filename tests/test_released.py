@@ -165,7 +165,9 @@ def assert_as_released(adata, case):
     expected = json.loads((DATA / "edited_format_1.json").read_text(encoding="utf-8"))[case]
 
     def layer(name):
-        return pd.Series([None if c == "-" else expected["names"][int(c)] for c in expected[name]], adata.obs_names)
+        return pd.Series(
+            [None if c == "-" else expected["names"][int(c)] for c in expected[name]], adata.obs_names, object
+        )
 
     labels = adata.obs["hkc"].astype(object)
     assert adata.obs["hkc_name"].astype(object).equals(layer("shown").where(layer("shown").notna(), labels))

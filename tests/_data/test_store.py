@@ -82,7 +82,7 @@ def test_a_second_run_leaves_nothing_stale(clustered, tissue):
         regions(clustered, 4), regions(tissue, 4)
     assert clustered.obs.pop("hkc_name_old").equals(names)
     assert clustered.obs.equals(tissue.obs)
-    assert set(clustered.uns) == {*tissue.uns, "hkc_name_old_colors"}
+    assert set(clustered.uns) == {*tissue.uns, "hkc_name_old_colors", "hkc_name_old_table"}
     assert set(clustered.uns["hkc"]) == set(tissue.uns["hkc"])
     assert len(clustered.uns["hkc_colors"]) == 4
 

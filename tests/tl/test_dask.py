@@ -5,6 +5,7 @@ from helpers import ari, regions, through_disk
 from scipy import sparse
 
 import hkc
+from hkc.core import constants
 from hkc.core.space import tiles
 
 da = pytest.importorskip("dask.array")
@@ -15,6 +16,13 @@ OPTIONS = {"n_estimators": 32}
 @pytest.fixture(autouse=True)
 def _small_tiles(monkeypatch):
     monkeypatch.setattr(tiles, "TILE_SIZE", 3500)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _small_sample():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(constants, "SAMPLE_SIZE", 12_000)
+        yield
 
 
 @pytest.fixture(scope="module")

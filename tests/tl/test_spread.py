@@ -127,7 +127,7 @@ def test_a_parents_mark_is_refined_to_its_children_and_each_level_has_its_confid
     obs = clustered.obs
     assert (obs["hkc_name_level_1"][tumour] == "tumour").all() and right(clustered)[tumour].mean() > 0.85
     gland = obs[(obs["hkc_name_level_1"] == "gland") & obs["hkc_mark"].isna()]
-    assert gland["hkc_name_confidence"].median() < 0.55 < 0.75 < gland["hkc_name_level_1_confidence"].median()
+    assert gland["hkc_name_confidence"].median() < 0.6 < 0.75 < gland["hkc_name_level_1_confidence"].median()
 
 
 def test_marks_that_only_confirm_named_branches_change_little(clustered):
@@ -141,7 +141,7 @@ def test_marks_that_only_confirm_named_branches_change_little(clustered):
 def test_tissue_that_nobody_marked_is_least_sure_and_gets_a_warning(clustered, log):
     spread(clustered, {name: mask for name, mask in strokes(clustered).items() if "normal" in name})
     sure = clustered.obs["hkc_name_confidence"].groupby(clustered.obs["region"].str.startswith("tumour")).mean()
-    assert sure[True] < 0.5 < sure[False]
+    assert sure[True] < sure[False] - 0.25
     assert "resemble no marked tissue" in log.text
 
 

@@ -20,7 +20,7 @@ from hkc.core.expression.attributes import open_source, ready_columns
 from hkc.core.expression.genes import choose_genes
 from hkc.core.expression.normaliser import Normaliser
 from hkc.core.expression.rows import column_sums, row_totals, select_columns
-from hkc.core.expression.values import AS_GIVEN, judge_values, typical_total
+from hkc.core.expression.values import AS_GIVEN, COUNTS, judge_values, typical_total
 from hkc.core.methods import choose_method
 from hkc.core.modalities.joint import widened
 from hkc.core.modalities.kinds import EXPRESSION
@@ -155,7 +155,9 @@ def _names(annotation: Annotation, rows: Array) -> Known:
 
 def _for_no_spot(result: Result) -> Result:
     none = np.empty(0, np.int32)
-    own = {field.name for field in fields(Slots)} - {"use_rep"} | {"values"}
+    own = {field.name for field in fields(Slots)} - {"use_rep"}
+    # What was only guessed of the values holds for a query too. That they were whole numbers does not.
+    own |= {"values"} if result.params.get("values") == COUNTS.description else set()
     return replace(
         result,
         leaves=none,

@@ -101,20 +101,20 @@ def transfer_regions(model: SavedModel, query: Input, *, correct: bool, toleranc
     if not result.is_annotated:
         return moved
     if named:
-        return moved.annotated(
-            _refined(_with_carried(annotation, query, named[0], parts[0].trust), query, moved, parts[0].trust)
-        )
+        carried = _with_carried(annotation, query, named[0], strange, parts[0].trust)
+        trust = among_all(query, parts[0].trust * (1 - named[0].strange), np.nan)
+        return moved.annotated(_refined(carried, query, moved, trust))
     return moved.annotated(replace(annotation, branches=np.append(model.by_leaf, -1).astype(np.int16)[finest]))
 
 
-def _with_carried(annotation: Annotation, query: Input, named: Named, trust: float) -> Annotation:
-    nameless = (named.strange > 0.5) | (named.labels == len(annotation.names))
+def _with_carried(annotation: Annotation, query: Input, named: Named, strange: Array, trust: float) -> Annotation:
+    nameless = strange | (named.labels == len(annotation.names))
     names = among_all(query, np.where(nameless, -1, named.labels).astype(np.int16), -1)
     confidence = among_all(query, (named.confidence * trust * ~nameless[:, None]).astype(np.float32), np.nan)
     return replace(annotation.with_learnt(names, confidence), carried=names, carried_confidence=confidence[:, -1])
 
 
-def _refined(annotation: Annotation, query: Input, result: Result, trust: float) -> Annotation:
+def _refined(annotation: Annotation, query: Input, result: Result, trust: Array) -> Annotation:
     """The carried names go through the learner, which moves their borders to where the query's own tissue changes."""
     try:
         Lesson.of(annotation, query.rows)
@@ -122,7 +122,7 @@ def _refined(annotation: Annotation, query: Input, result: Result, trust: float)
         return annotation
     learnt, kept = Spreader.prepare(query, result)(annotation).annotation, annotation.carried >= 0
     assert learnt.confidence is not None and learnt.coarser is not None
-    confidence = np.column_stack([learnt.coarser, learnt.confidence]) * (trust * kept[:, None]).astype(np.float32)
+    confidence = np.column_stack([learnt.coarser, learnt.confidence]) * (trust * kept).astype(np.float32)[:, None]
     return annotation.with_learnt(np.where(kept, learnt.learnt, annotation.learnt), confidence)
 
 

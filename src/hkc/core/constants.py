@@ -67,7 +67,7 @@ SHRINKAGE = 0.05
 # Cores
 
 #: Cores before any is halved: more than most sections have regions.
-N_CORES = 24
+N_CORES = 20
 #: Spots among which the cores' seeds are drawn.
 SUBSET_SIZE = 1500
 #: Draws for each seed, of which the best is kept, as in greedy k-means++.

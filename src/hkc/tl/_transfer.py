@@ -12,7 +12,7 @@ import numpy as np
 
 from hkc._checks import check_number, resolve_seed
 from hkc._data import logg, store
-from hkc._data.read.expression import no_source
+from hkc._data.read.expression import as_stored, no_source
 from hkc._data.read.input import Slots, chosen_rows, has_symbols, read_input, read_labelled, with_symbols
 from hkc._data.read.modalities import has_modality
 from hkc._data.read.slots import check_anndata, check_writable, write_slot
@@ -74,8 +74,8 @@ def transfer(
     correct_sections
         Whether to align the query to the reference, within the regions that they share.
     tolerance
-        A spot resembles nothing if its neighbourhood is this many times as far from every region's mean, in
-        squared distance, as six in ten spots of the reference are at most, and a quarter of the query.
+        A spot resembles nothing if its neighbourhood is this many times as far from the nearest leaf, in squared
+        distance, as most of that leaf's spots are in the reference, and as the query's best matches are.
         ``numpy.inf`` labels every spot.
     table_key
         The table of whichever of the two is a SpatialData with several.
@@ -121,6 +121,7 @@ def transfer(
             wanted = shared_genes(old.source.names, new.source) >= 0 if old.source.ready is None else None
             model = make_model(old, result, seed, wanted)
         logg.info(f"    with {model.record}")
+        new = replace(new, source=as_stored(new.source, model.result))
         moved = transfer_regions(model, new, correct=correct_sections, tolerance=tolerance, seed=seed)
     positions = {} if data.positions is None else {str(spatial_key): data.positions}
     query = write_slot(data.owner(), "obsm", positions, copy=copy)

@@ -34,7 +34,7 @@ class _Plan(NamedTuple):
     shifts: list[Array]
     kin: list[Array]
     ruler: Ruler
-    #: The shift of the pooled and further attributes, and the squared distance beyond which a spot resembles nothing.
+    #: The shift of the pooled and further attributes, and for each leaf the squared distance beyond which a spot resembles nothing.
     origins: Array
     limits: Array
 
@@ -49,7 +49,7 @@ def carry(
     *,
     correct: bool,
 ) -> list[Named]:
-    """The leaves, and then any names. A spot with a `strange` above a half resembles no leaf.
+    """The leaves, and then any names. Of the first, `strange` says who resembles no leaf; of the second, nearly.
 
     `values` may have further columns, which only tell whether a spot is strange.
     """
@@ -57,7 +57,10 @@ def carry(
     points, pooled = _parted(embedded(values, layout.graph, nodes, classifier.n_hops), width)
     batches, ruler = layout.batches[nodes], Ruler.of(classifier.leaves.classes, values.shape[1] - width)
     shifts = [head.classes.shifts(points, batches) * correct for head in _heads(classifier)]
-    origins, limits = np.zeros((len(shifts[0]), values.shape[1]), np.float32), np.ones(len(shifts[0]))
+    origins, limits = (
+        np.zeros((len(shifts[0]), values.shape[1]), np.float32),
+        np.ones((len(shifts[0]), len(ruler.means))),
+    )
     for batch, rows in ((batch, rows) for batch, rows in enumerate(members(batches)) if len(rows)):
         start = np.r_[shifts[0][batch, width:], pooled[rows, width:].mean(axis=0) * correct]
         usual = before = float(np.quantile(ruler.nearest(pooled[rows] - start)[1], MATCHING))
@@ -67,7 +70,7 @@ def carry(
             for own in shifts:
                 own[batch] = np.tile(origins[batch, :width], 2)
         # A new patient differs everywhere, which widens the limit.
-        limits[batch] = tolerance * max(classifier.spread, usual, 1e-12)
+        limits[batch] = tolerance * np.maximum(classifier.spread, usual + 1e-12)
     tiling = make_tiling(values, layout.graph, classifier.n_hops + SMOOTHING)
     kept = [tiling.attributes, [layout.batches[tile.nodes] for tile in tiling.tiles]]
     parts = tiling.fetch(_name_tile, kept, _Plan(classifier, shifts, kin, ruler, origins, limits), label="naming")
@@ -88,9 +91,12 @@ def _name_tile(tile: Tile, attributes: Any, batches: Array, plan: _Plan) -> list
     classifier, values, graph, n = plan.classifier, np.asarray(attributes), tile.within(SMOOTHING), len(tile.own)
     wide = np.hstack([values, smooth(values, tile.graph, classifier.n_hops)])[: len(graph)]
     points, pooled = _parted(wide, classifier.leaves.classes.means.shape[1] // 2)
-    ratios = plan.ruler.nearest(pooled[:n] - plan.origins[batches[:n]])[1] / plan.limits[batches[:n]]
-    strange, found = (ratios**4 / (1 + ratios**4)).astype(np.float32), []
-    for head, shifts, kin in zip(_heads(classifier), plan.shifts, plan.kin, strict=True):
+    nearest, distances = plan.ruler.nearest(pooled[:n] - plan.origins[batches[:n]])
+    ratios = distances / plan.limits[batches[:n], nearest]
+    # A leaf that is wide spares a spot from being unmatched, but not from being unsure.
+    unsure = 1 - 1 / (1 + (distances / plan.limits.min(axis=1)[batches[:n]]).clip(max=1e6) ** 4)
+    stranges, found = [(ratios > 1).astype(np.float32), unsure.astype(np.float32)], []
+    for head, shifts, kin, strange in zip(_heads(classifier), plan.shifts, plan.kin, stranges, strict=False):
         rule = head.classes.rule
         scores = rule(points) - (shifts @ rule.weights)[batches[: len(graph)]]
         chances = smooth(softmax(scores / np.float32(head.temperature), axis=1), graph, SMOOTHING)[:n]

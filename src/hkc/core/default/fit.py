@@ -96,9 +96,10 @@ class Default(Options):
         if patches.graph.has_edges:
             cores = split_distinct(Contrast.of(patches, cores, scaler.views), cores, scaler.n_hops, odd)
         for _ in range(constants.ROUNDS * self.refine):
-            cores = compact(
-                Classifier.fit(patches.levels, scaler.views, cores)(patches.levels, patches.graph).argmax(axis=1)
-            )
+            chances = Classifier.fit(patches.levels, scaler.views, cores)(patches.levels, patches.graph)
+            # A core that wins a few scattered spots is no region, unless the cores are small anyway.
+            won = np.bincount(chances.argmax(axis=1), minlength=chances.shape[1])
+            cores = compact(chances[:, won >= min(constants.MIN_LEAF, np.median(won) / 2)].argmax(axis=1))
         return cores
 
 

@@ -24,7 +24,7 @@ RIDGE = 0.5
 #: The regression is fitted to at most this many marked anchors, and a third as many hinted ones.
 MAX_MARKS = 1200
 #: A name's hints weigh as much as this many marks, and add this much to the belief in their own spots.
-HINT_MARKS, HINT_BELIEF = 5, 0.2
+HINT_MARKS, HINT_BELIEF = 3, 0.2
 #: A mark whose name already leads by this much only confirms it, and moves nothing.
 CONFIRMED = 0.3
 
@@ -85,22 +85,26 @@ class Belief:
     def fit(cls, anchors: Anchors, at: AtAnchors) -> Belief:
         """The hints are carried to similar tissue. Then the marks are, as far as they say otherwise."""
         k, values, likeness = at.marked.shape[1], HINT_BELIEF * at.hinted, np.zeros_like(at.marked)
-        if len(rows := np.flatnonzero(trust := at.hinted.sum(axis=1))):
-            rows = _evenly(rows, names := at.hinted.argmax(axis=1), MAX_MARKS // 3)
-            weights = (HINT_MARKS * trust[rows] / np.bincount(names[rows], trust[rows])[names[rows]]).clip(max=0.5)
-            values = values + Regression.fit(anchors, rows, weights)(at.hinted[rows] / trust[rows, None] - 1 / k)
+        trust, names = at.hinted.sum(axis=1), at.hinted.argmax(axis=1)
+        weak = _evenly(np.flatnonzero(trust), names, MAX_MARKS // 3)
+        weights = (HINT_MARKS * trust[weak] / np.bincount(names[weak], trust[weak])[names[weak]]).clip(max=0.5)
+        if len(weak):
+            values = values + Regression.fit(anchors, weak, weights)(at.hinted[weak] / trust[weak, None] - 1 / k)
         # A parent's mark speaks only against the classes that it rules out.
         targets = np.where(at.marked.any(axis=1, keepdims=True), at.marked - 1 / k, (at.allowed - 1) / k)
         if not (targets != 0).any():
             return cls(values, likeness, at.hinted, targets.any(axis=1), None)
         names = np.where(at.marked.any(axis=1), at.marked.argmax(axis=1), k)
-        regression = _regression(anchors, targets, names)
-        rows = regression.marked
+        rows, marks_weights = _weighed_marks(anchors, targets, names)
+        # The other hinted anchors hold the belief where it is, as far as they weigh.
+        free = ~np.isin(weak, rows)
+        regression = Regression.fit(anchors, np.r_[rows, weak[free]], np.r_[marks_weights, weights[free]])
         own = at.obeyed(np.ones_like(values))[rows] > 0
         lead = np.where(own, values[rows], -1).max(axis=1) - np.where(own, -1, values[rows]).max(axis=1)
-        values = values + regression((targets - values)[rows] * (1 - lead / CONFIRMED).clip(0, 1)[:, None])
+        change = (targets - values)[rows] * (1 - lead / CONFIRMED).clip(0, 1)[:, None]
+        values = values + regression(np.pad(change, ((0, np.count_nonzero(free)), (0, 0))))
         for name in range(k):
-            likeness[:, name] = regression.kernel[:, names[rows] == name].max(axis=1, initial=0)
+            likeness[:, name] = regression.kernel[:, np.flatnonzero(names[rows] == name)].max(axis=1, initial=0)
         return cls(values, likeness, at.hinted, targets.any(axis=1), regression)
 
     def carry(self, values: Array) -> Array:
@@ -116,7 +120,7 @@ def _evenly(rows: Array, names: Array, most: int) -> Array:
     return np.sort(rows[order[np.argsort(rank, kind="stable")[:most]]])
 
 
-def _regression(anchors: Anchors, targets: Array, names: Array) -> Regression:
+def _weighed_marks(anchors: Anchors, targets: Array, names: Array) -> tuple[Array, Array]:
     """Of too many marks, a sample counts, and then those that it explains worst: a small stroke is never left out."""
     if len(rows := np.flatnonzero(targets.any(axis=1))) > MAX_MARKS:
         some = _evenly(rows, names, MAX_MARKS * 2 // 3)
@@ -125,4 +129,4 @@ def _regression(anchors: Anchors, targets: Array, names: Array) -> Regression:
         rows = np.r_[some, rest[np.argsort(-(errors**2).sum(axis=1), kind="stable")[: MAX_MARKS // 3]]]
     # A name's marks weigh no more than those of the median name, so that one outline does not swamp the strokes.
     counts = np.bincount(names[rows])
-    return Regression.fit(anchors, rows, (np.median(counts[counts > 0]) / counts[names[rows]]).clip(max=1))
+    return rows, (np.median(counts[counts > 0]) / counts[names[rows]]).clip(max=1)

@@ -31,8 +31,8 @@ ROUNDS = 3
 SMOOTHING = 3
 #: Keeps a name that the regions rule out within reach of a strong belief.
 FLOOR = 1e-3
-#: The share of the mean variance that is added to the regions' covariance. Less would only repeat the belief.
-SHRINKAGE = 1.0
+#: The share of the mean variance that is added to the regions' covariance.
+SHRINKAGE = 0.5
 
 
 class _Lesson(NamedTuple):
@@ -77,11 +77,12 @@ class Learner:
 
         # Each name's region is fitted to its own tissue, which moves a border off the midline between two strokes.
         shares, prior = softmax(FIRST * belief.values, axis=1), softmax(LATER * belief.values, axis=1)
-        # All names are equally likely, or one that was outlined whole would swamp those with a stroke.
-        even = np.ones(shares.shape[1])
+        # A name is as likely as it is common in the unmarked tissue, so an outline does not swamp the strokes.
+        # That it is common in some sections says little of the next, so there all are equally likely.
+        counted = ~belief.marked & (not np.ptp(anchors.sections))
         for _ in range(ROUNDS):
             shares = at.obeyed(shares)
-            regions = Discriminants.fit(levels, self.scaler.views, shares, even, SHRINKAGE)
+            regions = Discriminants.fit(levels, self.scaler.views, shares, 1 + counted @ shares, SHRINKAGE)
             shares = _posterior(regions(levels), graph, prior, n_hops)
         # What the regions get wrong at the marks is put right around them, so a correction sticks.
         correction = belief.carry(at.obeyed(shares) - shares)
