@@ -127,7 +127,7 @@ def test_a_parents_mark_is_refined_to_its_children_and_each_level_has_its_confid
     obs = clustered.obs
     assert (obs["hkc_name_level_1"][tumour] == "tumour").all() and right(clustered)[tumour].mean() > 0.85
     gland = obs[(obs["hkc_name_level_1"] == "gland") & obs["hkc_mark"].isna()]
-    assert gland["hkc_name_confidence"].median() < 0.6 < 0.75 < gland["hkc_name_level_1_confidence"].median()
+    assert gland["hkc_name_level_1_confidence"].median() > max(gland["hkc_name_confidence"].median() + 0.15, 0.75)
 
 
 def test_marks_that_only_confirm_named_branches_change_little(clustered):

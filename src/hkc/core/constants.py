@@ -36,10 +36,10 @@ LEAST_MORAN = 0.01
 
 # The sample
 
-#: Spots from which the tree is learnt. Halving needs some 500 of each of 60 regions.
-SAMPLE_SIZE = 32_768
+#: Spots from which the tree is learnt. Halving needs some 700 of each of 60 regions.
+SAMPLE_SIZE = 49_152
 #: The share of them that is drawn at random. The rest lie where those cover the tissue worst.
-RANDOM_SHARE = 0.85
+RANDOM_SHARE = 0.9
 #: Spots in a random patch, so that most keep their neighbours.
 PATCH_SIZE = 64
 #: Spots in a patch of the rest: enough to tell a small structure from a clump that chance made.

@@ -71,7 +71,7 @@ def test_a_core_is_halved_only_by_what_neighbours_share(kind, halved, rng):
     odd = {"disc": np.hypot(*(xy - 10).T) < 4, "line": xy[:, 0] == 9, "cell type": rng.random(1200) < 0.2}
     odd = odd.get(kind, first & False) & first
     values = (rng.normal(size=(1200, 6)) + 7 * np.c_[first, odd, np.zeros((1200, 4))]).astype("f4")
-    found = halving.split_distinct(Contrast(values, graph, 6), first.astype(np.int32), 4)
+    found = halving.split_distinct(Contrast(values, graph, 6), first.astype(np.int32), 4, 12)
     assert adjusted_rand_score(found, first * 1 + odd * halved) > 0.97
 
 

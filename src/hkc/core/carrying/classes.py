@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 #: The share of the mean variance that is added to the covariance. It is large, since other sections vary otherwise.
 SHRINKAGE = 0.5
+#: A class's mean is drawn to the centre as by this many spots. A small class looks more distinct than it is elsewhere.
+PRIOR_SPOTS = 8
 #: A class is as likely as this power of its size, since the next section has another make-up.
 SIZE_POWER = 0.5
 #: Rounds of naming a section's spots, and estimating its shift from what that leaves.
@@ -69,9 +71,11 @@ class Classes:
     @property
     def rule(self) -> Rule:
         """For points without their shift."""
-        weights = np.linalg.solve(self._shrunken, self.means.T)
+        centre = np.average(self.means, axis=0, weights=self.sizes)
+        means = centre + (self.means - centre) * (self.sizes / (self.sizes + PRIOR_SPOTS))[:, None]
+        weights = np.linalg.solve(self._shrunken, means.T)
         priors = np.where(self.sizes > 0, SIZE_POWER * np.log(self.sizes.clip(1)), -1e9)
-        return Rule(weights.astype(np.float32), (priors - (weights * self.means.T).sum(axis=0) / 2).astype(np.float32))
+        return Rule(weights.astype(np.float32), (priors - (weights * means.T).sum(axis=0) / 2).astype(np.float32))
 
     def shifts(self, points: Array, batches: Array) -> Array:
         """For each batch, what is left of its mean once its make-up is accounted for."""

@@ -49,8 +49,9 @@ def carry(
     *,
     correct: bool,
 ) -> list[Named]:
-    """The leaves, and then any names. Of the first, `strange` says who resembles no leaf; of the second, nearly.
+    """The leaves, and then any names.
 
+    `strange` is 1 for a spot that resembles no leaf. For the names it rises gradually towards that.
     `values` may have further columns, which only tell whether a spot is strange.
     """
     nodes, width = sample_of(layout, rng), classifier.leaves.classes.means.shape[1] // 2

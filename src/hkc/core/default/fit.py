@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import replace
-from itertools import islice
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hkc.core import constants
-from hkc.core.clustering.dendrogram import Dendrogram
 from hkc.core.clustering.labels import compact
 from hkc.core.clustering.model import Model
 from hkc.core.clustering.patches import Patches
@@ -18,13 +16,13 @@ from hkc.core.clustering.similarity import with_heights
 from hkc.core.default.assignment import Classifier, Descent, reach, refill
 from hkc.core.default.contrast import Contrast
 from hkc.core.default.cores import grow_cores, seed_cores
+from hkc.core.default.deepening import deepened
 from hkc.core.default.division import divide, kinship
-from hkc.core.default.halving import further_halves, split_distinct
+from hkc.core.default.halving import split_distinct
 from hkc.core.default.levels import weigh_levels
 from hkc.core.default.options import Options
 from hkc.core.default.sample import find_missed
 from hkc.core.kernels.base import FeatureMap
-from hkc.core.kernels.discriminants import Discriminants, one_hot
 from hkc.core.kernels.fitted import FittedKernel
 from hkc.core.kernels.scaling import Scaler
 from hkc.core.space.autocorrelation import is_spatial
@@ -74,8 +72,12 @@ class Default(Options):
         # The further patches hold far more than their share of what is rare.
         priors = np.bincount(cores[: len(drawn)], minlength=len(sizes)) + 1
         rule = Classifier.fit(patches.levels, scaler.views, cores, priors)
-        tree, leaves, further = _deepened(_Grown(tree, cores, []), patches, contrast, scaler, k)
-        descent = Descent(scaler, tree, rule, further, k)
+        descent = Descent(scaler, tree, rule, [], k)
+        assigned = descent.label_levels(patches.levels, rule(patches.levels, patches.graph))
+        descent, leaves = deepened(
+            descent, patches.levels, refill(assigned, tree, np.arange(len(cores)), cores).labels, contrast
+        )
+        tree = descent.tree
         return Model(
             params=replace(self, n_clusters=k, n_hops=scaler.n_hops).params,
             tree=tree,
@@ -94,42 +96,16 @@ class Default(Options):
         subset = features[np.sort(rng.permutation(len(features))[: self.subset_size])]
         cores = grow_cores(features, subset[seed_cores(subset, constants.N_CORES, rng)])
         if patches.graph.has_edges:
-            cores = split_distinct(Contrast.of(patches, cores, scaler.views), cores, scaler.n_hops, odd)
+            contrast = Contrast.of(patches, cores, scaler.views)
+            cores = split_distinct(
+                contrast, cores, scaler.n_hops, constants.DISTINCT * contrast.typical_distance(cores), odd
+            )
         for _ in range(constants.ROUNDS * self.refine):
             chances = Classifier.fit(patches.levels, scaler.views, cores)(patches.levels, patches.graph)
             # A core that wins a few scattered spots is no region, unless the cores are small anyway.
             won = np.bincount(chances.argmax(axis=1), minlength=chances.shape[1])
             cores = compact(chances[:, won >= min(constants.MIN_LEAF, np.median(won) / 2)].argmax(axis=1))
         return cores
-
-
-class _Grown(NamedTuple):
-    """A tree, each sampled spot's leaf, and the rules of the splits below the cores."""
-
-    tree: Dendrogram
-    leaves: Array
-    further: list[Discriminants]
-
-
-def _deepened(grown: _Grown, patches: Patches, contrast: Contrast, scaler: Scaler, k: int) -> _Grown:
-    """Halve leaves until there are twice `k`. Only to reach `k` itself may they get tiny."""
-    splits, heights, leaves, further = list(grown.tree.splits), list(grown.tree.heights), grown.leaves.copy(), []
-    for least, goal in ((constants.MIN_LEAF, max(constants.MIN_LEAVES, 2 * k)), (1, k)):
-        for leaf, halves in islice(
-            further_halves(contrast, leaves, scaler.n_hops, least), max(goal - len(splits) - 1, 0)
-        ):
-            leaves[halves.parted] = new = len(splits) + 1
-            splits = [(a + (new,) * (leaf in a), b + (new,) * (leaf in b)) for a, b in splits] + [((leaf,), (new,))]
-            heights.append(heights[-1] * (new - 1) / new if heights else 1.0)
-            rows = np.r_[halves.kept, halves.parted]
-            own = {h: level[rows] for h, level in patches.levels.items()}
-            further.append(Discriminants.fit(own, scaler.views, one_hot(leaves[rows] == new, 2)))
-    if len(splits) + 1 < k:
-        raise ValueError(
-            f"Cannot make {k} clusters: only {len(splits) + 1} distinct point(s) in the data. Lower `n_clusters`."
-        )
-    tree, order = Dendrogram.from_splits(splits, heights)
-    return _Grown(tree, np.argsort(order).astype(np.int32)[leaves], further)
 
 
 def _has_regions(patches: Patches, n_random: int, scaler: Scaler) -> bool:

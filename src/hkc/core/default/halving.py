@@ -84,12 +84,12 @@ def moran(centred: Array, graph: Graph) -> float:
     return float(np.repeat(centred, graph.degrees) @ np.take(centred, graph.indices) / scale)
 
 
-def split_distinct(contrast: Contrast, labels: Array, n_hops: int, odd: Sequence[Array] = ()) -> Array:
-    """Halve cores again and again, while their halves are real and about as distinct as cores are.
+def split_distinct(contrast: Contrast, labels: Array, n_hops: int, least: float, odd: Sequence[Array] = ()) -> Array:
+    """Halve cores again and again, while their halves are real, and `least` apart in squared distance.
 
     Each patch of `odd` is tried as a half too, since a small structure is lost in a large core's noise.
     """
-    least, labels, waiting = constants.DISTINCT * contrast.typical_distance(labels), labels.copy(), members(labels)
+    labels, waiting = labels.copy(), members(labels)
     count = len(waiting)
     while waiting and count < MAX_CLUSTERS:
         offers = halvings(contrast, waiting.pop(0), n_hops, constants.MIN_LEAF)
@@ -105,15 +105,6 @@ def split_distinct(contrast: Contrast, labels: Array, n_hops: int, odd: Sequence
     return compact(labels)
 
 
-def further_halves(contrast: Contrast, labels: Array, n_hops: int, least: int) -> Iterator[tuple[int, Halves]]:
-    """Leaves and their halves, the largest gain first. A parted half is the next leaf."""
-
-    def best(rows: Array) -> Halves | None:
-        return max(halvings(contrast, rows, n_hops, least), key=lambda halves: halves.gain, default=None)
-
-    offers = list(map(best, members(labels)))
-    while any(offers):
-        _, leaf, halves = max((halves.gain, leaf, halves) for leaf, halves in enumerate(offers) if halves)
-        yield leaf, halves
-        offers[leaf] = best(halves.kept)
-        offers.append(best(halves.parted))
+def best_halves(contrast: Contrast, rows: Array, n_hops: int, least: int) -> Halves | None:
+    """The halving that explains most, whether real or not."""
+    return max(halvings(contrast, rows, n_hops, least), key=lambda halves: halves.gain, default=None)

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 #: Nearness falls by a factor of e over this share of a section's radius.
 REACH = 0.2
 #: The share of their likeness that distant spots keep, and what nearness is worth without any likeness.
-DISTANT, NEAR = 0.65, 0.1
+DISTANT, NEAR = 0.6, 0.12
 #: The variance of a mark's error, in units of the kernel. It lets a slip of the hand be outvoted.
 RIDGE = 0.5
 #: The regression is fitted to at most this many marked anchors, and a third as many hinted ones.
