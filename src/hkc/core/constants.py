@@ -77,7 +77,7 @@ LLOYD_STEPS = 8
 #: The fewest spots in a half.
 MIN_LEAF = 8
 #: A core is halved if its halves are this far apart, as a share of the usual squared distance between nearest cores.
-DISTINCT = 0.25
+DISTINCT = 0.125
 #: Halves of unpooled spots need this Moran's I, or they would be cell types.
 COHERENT = 0.25
 #: Rounds of giving the sample to the cores anew, which dissolves those that only line a border.

@@ -34,7 +34,7 @@ class _Plan(NamedTuple):
     shifts: list[Array]
     kin: list[Array]
     ruler: Ruler
-    #: The shift of the pooled and further attributes, and for each leaf the squared distance beyond which a spot resembles nothing.
+    #: The shift of the pooled and further attributes, and each leaf's limit on the squared distance.
     origins: Array
     limits: Array
 

@@ -77,12 +77,12 @@ class Learner:
 
         # Each name's region is fitted to its own tissue, which moves a border off the midline between two strokes.
         shares, prior = softmax(FIRST * belief.values, axis=1), softmax(LATER * belief.values, axis=1)
-        # A name is as likely as it is common in the unmarked tissue, so an outline does not swamp the strokes.
+        # A name is likelier if it is common. Only unmarked tissue counts, or an outline would swamp the strokes.
         # That it is common in some sections says little of the next, so there all are equally likely.
         counted = ~belief.marked & (not np.ptp(anchors.sections))
         for _ in range(ROUNDS):
             shares = at.obeyed(shares)
-            regions = Discriminants.fit(levels, self.scaler.views, shares, 1 + counted @ shares, SHRINKAGE)
+            regions = Discriminants.fit(levels, self.scaler.views, shares, np.sqrt(1 + counted @ shares), SHRINKAGE)
             shares = _posterior(regions(levels), graph, prior, n_hops)
         # What the regions get wrong at the marks is put right around them, so a correction sticks.
         correction = belief.carry(at.obeyed(shares) - shares)
