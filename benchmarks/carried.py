@@ -52,7 +52,9 @@ def peers(reference, query):
     reference, query = reference[reference.obs["region"].notna(), genes].copy(), query[:, genes].copy()
     for adata in (reference, query):
         sc.pp.normalize_total(adata, target_sum=1e4), sc.pp.log1p(adata)
-    model = celltypist.train(reference, "region", max_iter=100)
+    model = celltypist.train(
+        reference, "region", use_SGD=True, random_state=0
+    )  # its other solver needs scikit-learn < 1.8
     found = {"CellTypist": celltypist.annotate(query, model).predicted_labels["predicted_labels"].astype(str)}
     sc.pp.highly_variable_genes(reference, n_top_genes=2000, subset=True)
     reference.obs["region"] = reference.obs["region"].astype("category")

@@ -39,11 +39,15 @@ def product(indptr, indices, data, dense):
 
 @plain
 def best(scores, bias):
-    cells, top = np.zeros((len(scores), bias.shape[1]), np.int16), scores[:, 0] + bias[0]
+    cells, top = (
+        np.zeros((len(scores), bias.shape[1]), np.int16),
+        np.full((len(scores), bias.shape[1]), np.float32(-3e38)),
+    )
     for i in range(len(scores)):
-        for c in range(1, len(bias)):
+        for c in range(len(bias)):
             for j in range(bias.shape[1]):
-                if (value := scores[i, c, j] + bias[c, j]) > top[i, j]:
+                value = scores[i, c, j] + bias[c, j]
+                if value > top[i, j]:
                     cells[i, j], top[i, j] = c, value
     return cells
 

@@ -102,7 +102,7 @@ class Belief:
         own = at.obeyed(np.ones_like(values))[rows] > 0
         lead = np.where(own, values[rows], -1).max(axis=1) - np.where(own, -1, values[rows]).max(axis=1)
         change = (targets - values)[rows] * (1 - lead / CONFIRMED).clip(0, 1)[:, None]
-        values = values + regression(np.pad(change, ((0, np.count_nonzero(free)), (0, 0))))
+        values = values + regression(np.vstack([change, 0 * values[weak[free]]]))
         for name in range(k):
             likeness[:, name] = regression.kernel[:, np.flatnonzero(names[rows] == name)].max(axis=1, initial=0)
         return cls(values, likeness, at.hinted, targets.any(axis=1), regression)
