@@ -50,8 +50,8 @@ def sizes(page):
 
 
 def name_a_finer_branch(page):
-    """By keyboard: open region 0, go to its first half, and name that."""
-    page.locator("[data-node]", has_text="region 0").focus()
+    """By keyboard: open region 1, go to its first half, and name that."""
+    page.locator("[data-node]", has_text="region 1").focus()
     for key in ("ArrowRight", "ArrowDown", "F2"):
         page.keyboard.press(key)
     page.keyboard.type(MARKUP)

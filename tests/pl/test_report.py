@@ -99,8 +99,8 @@ def test_names_of_branches_come_back_to_their_own_tree_only(clustered, visit, tm
     through_disk(clustered, tmp_path)
     hkc.tl.annotate(clustered, path)
     named = names(clustered) == MARKUP
-    assert 0 < named.sum() == sizes(page)[MARKUP] < (clustered.obs["hkc"] == "0").sum()
-    assert set(clustered.obs["hkc"][named]) == {"0"}
+    assert 0 < named.sum() == sizes(page)[MARKUP] < (clustered.obs["hkc"] == "1").sum()
+    assert set(clustered.obs["hkc"][named]) == {"1"}
     assert main([str(tmp_path / "stored.h5ad"), "--names", str(path), "-o", str(tmp_path / "out.csv")]) == 0
     assert (pd.read_csv(tmp_path / "out.csv")["hkc_name"] == MARKUP).tolist() == named.tolist()
     with pytest.warns(UserWarning, match="earlier names"):
