@@ -51,7 +51,8 @@ def divide(kernel: Array, means: Array, sizes: Array) -> list[Split]:
     def best(node: Node) -> tuple[float, Split]:
         cores, own = np.array(node), kernel[np.ix_(node, node)]
         found = merits(options := anchored_sides(own), own, means[cores], sizes[cores])
-        right = options[found.argmax()]
+        # Several pairs give the same two sides, either way round. Rounding must not choose among them.
+        right = options[np.argmax(found >= found.max() * (1 - 1e-6))]
         return found.max(), (tuple(cores[~right].tolist()), tuple(cores[right].tolist()))
 
     ready, splits = [best(tuple(range(len(sizes))))] if len(sizes) > 1 else [], []
