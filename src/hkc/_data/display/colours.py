@@ -31,7 +31,7 @@ _VISIONS = np.array(
     ]
 )
 #: The distance that is sought between any two colours, in Oklab, and between neighbours, as ΔE for each vision.
-ANY_TWO, NEIGHBOURS = 0.09, 21
+ANY_TWO, NEIGHBOURS = 0.09, 24
 #: Up to this many leaves -> the lightnesses that they take in turn.
 _LIGHTNESS = {2: (0.60,), 8: (0.60, 0.79), 13: (0.60, 0.79, 0.45), np.inf: (0.57, 0.83, 0.43, 0.70)}
 
