@@ -17,8 +17,6 @@ if TYPE_CHECKING:
 
 #: The share of the mean variance that is added to the covariance. It is large, since other sections vary otherwise.
 SHRINKAGE = 0.5
-#: A class's mean is drawn to the centre as by this many spots. A small class looks more distinct than it is elsewhere.
-PRIOR_SPOTS = 8
 #: A class is as likely as this power of its size, since the next section has another make-up.
 SIZE_POWER = 0.5
 #: Rounds of naming a section's spots, and estimating its shift from what that leaves.
@@ -44,6 +42,8 @@ class Classes:
     means: Array
     covariance: Array
     sizes: Array
+    #: Each mean is drawn to the centre as by this many spots.
+    prior_spots: float = 0.0
 
     @classmethod
     def fit(cls, points: Array, labels: Array, k: int, batches: Array) -> Classes:
@@ -72,7 +72,7 @@ class Classes:
     def rule(self) -> Rule:
         """For points without their shift."""
         centre = np.average(self.means, axis=0, weights=self.sizes)
-        means = centre + (self.means - centre) * (self.sizes / (self.sizes + PRIOR_SPOTS))[:, None]
+        means = centre + (self.means - centre) * (self.sizes / (self.sizes + self.prior_spots).clip(1))[:, None]
         weights = np.linalg.solve(self._shrunken, means.T)
         priors = np.where(self.sizes > 0, SIZE_POWER * np.log(self.sizes.clip(1)), -1e9)
         return Rule(weights.astype(np.float32), (priors - (weights * means.T).sum(axis=0) / 2).astype(np.float32))

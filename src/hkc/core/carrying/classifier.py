@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 SAMPLE_SIZE, PER_BATCH = 24_000, 200
 #: Further patches around each class, so that the small ones are there.
 SEEDS_PER_CLASS = 4
+#: Spots that draw a leaf's mean to the centre. Found in these very data, a small leaf looks more distinct than it is.
+PRIOR_SPOTS = 8.0
 #: The least WL steps on the attributes. Another patient's single spots differ too much.
 POOLING = 4
 #: What the scores are divided by, and the share of the confidence that holds, where no section can be left out.
@@ -71,7 +73,7 @@ class Classifier:
         nodes = np.union1d(sample_of(layout, rng), Tile.around(seeds.astype(np.int32), layout.graph, 2).nodes)
         n_hops = max(n_hops, POOLING) * layout.graph.has_edges
         points, batches = embedded(values, layout.graph, nodes, n_hops), layout.batches[nodes]
-        classes = Classes.fit(points, leaves.labels[nodes], leaves.k, batches)
+        classes = replace(Classes.fit(points, leaves.labels[nodes], leaves.k, batches), prior_spots=PRIOR_SPOTS)
         pooled = (points - classes.shifts(points, batches)[batches])[:, points.shape[1] // 2 :]
         nearest, distances = Ruler.of(classes).nearest(pooled)
         own = [np.append(distances[nearest == leaf], 0) for leaf in range(np.count_nonzero(classes.sizes))]
