@@ -32,7 +32,7 @@ def with_markers(result: Result, logged: Logged, sets: Mapping[str, Array], spre
     """
     annotation, rows = result.annotation.under(result.annotation.names.knowing(sets)), spreader.rows
     names, hints = annotation.names, np.full(len(result.leaves), -1, np.int16)
-    if classes := [name for name in sets if len(set(sets).intersection(names.family(name))) < 3]:
+    if classes := names.choices(list(sets)):
         mean, variance = column_moments(logged.take(rows[:: 1 + len(rows) // _SPOTS]))
         weights = np.zeros((len(mean), len(classes)), np.float32)
         for column, name in enumerate(classes):

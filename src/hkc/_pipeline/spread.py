@@ -50,7 +50,7 @@ class Lesson(NamedTuple):
         for layer in (annotation.markers[rows], annotation.branches[rows]):
             hints, trust = np.where(layer >= 0, layer, hints), np.where(layer >= 0, 1, trust)
         given = {*annotation.used(marks), *annotation.used(hints)}
-        classes = [name for name in names if name in given and len(given.intersection(names.family(name))) < 3]
+        classes = names.choices([name for name in names if name in given])
         if len(classes) < 2:
             found = f"only {classes[0]!r} has been given" if classes else "none has been given"
             raise ValueError(

@@ -84,6 +84,10 @@ class Names:
         """`name` and all below it."""
         return [other for other in self if name in self.lineage(other)]
 
+    def choices(self, given: Sequence[str]) -> list[str]:
+        """Those of `given` that a spot can be named by: all but the parents with two or more of them below."""
+        return [name for name in given if len(set(given).intersection(self.family(name))) < 3]
+
     def common(self, names: Iterable[str]) -> str:
         """The finest name that stands for all of `names`, or nothing."""
         shared = [level[0] for level in zip(*map(self.lineage, names), strict=False) if len(set(level)) == 1]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,6 +20,10 @@ if TYPE_CHECKING:
     from hkc.core.space.layout import Layout
 
 N_AXES = 45
+
+
+def _pooled(layout: Layout, scores: Array) -> Array:
+    return smooth(centred_within(scores, layout.batches), layout.graph, constants.AXIS_POOLING)
 
 
 @dataclass(frozen=True)
@@ -56,11 +61,7 @@ class Embedding:
         scale = np.sqrt(np.where(variance > 0, variance, 1)) if standard else np.ones(n)
         blank = cls(features, mean / max(mean.sum(), 1e-30) if counts else mean[:0], scale, mean, mean[:0], np.zeros(2))
         mean = column_moments(read := blank.read(values)).mean
-
-        def pool(scores: Array) -> Array:
-            return smooth(centred_within(scores, layout.batches), layout.graph, constants.AXIS_POOLING)
-
-        axes, spreads = principal_axes(Centred(read, mean), np.ones(n), N_AXES, rng, pool)
+        axes, spreads = principal_axes(Centred(read, mean), np.ones(n), N_AXES, rng, partial(_pooled, layout))
         axes = axes / spreads[0] if len(spreads) else np.eye(n, 1)
         totals = np.log1p(row_totals(values)) if counts else np.zeros(1)
         spread = centred_within(totals[:, None], layout.batches).std() if counts else 0
@@ -101,10 +102,8 @@ class Embedding:
     def other_axes(self, values: Matrix, layout: Layout, n: int, rng: np.random.Generator) -> Array:
         """What varies in another section beside these axes, which are blind to the tissue that they never saw."""
         read, basis = self.read(values), np.linalg.qr(self.axes)[0]
-
-        def pool(scores: Array) -> Array:
-            return smooth(centred_within(scores, layout.batches), layout.graph, constants.AXIS_POOLING)
-
-        axes = principal_axes(Centred(read, column_moments(read).mean), np.ones(len(basis)), n, rng, pool).loadings
+        axes = principal_axes(
+            Centred(read, column_moments(read).mean), np.ones(len(basis)), n, rng, partial(_pooled, layout)
+        ).loadings
         length = np.linalg.norm(self.axes[:, 0]) / np.sqrt(self.shares.sum() if len(self.shares) else 1).clip(1e-9)
         return ((axes - basis @ (basis.T @ axes)) * length).astype(np.float32)
