@@ -108,3 +108,5 @@ LEAST_AGREEMENT = 0.2
 INFORMATION = 0.2
 #: What it pays for the root of its number of regions.
 PRICE = 0.025
+#: Levels tie if their scores differ by less, as they do between seeds.
+TIE = 0.01

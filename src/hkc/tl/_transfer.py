@@ -74,8 +74,8 @@ def transfer(
     correct_sections
         Whether to align the query to the reference, within the regions that they share.
     tolerance
-        A spot resembles nothing if its neighbourhood is this many times as far from the nearest leaf, in squared
-        distance, as most of that leaf's spots are in the reference, and as the query's best matches are.
+        A spot resembles nothing if its surroundings are this many times as far from any mixture of the reference's
+        leaves, in squared distance, as is usual in its section.
         ``numpy.inf`` labels every spot.
     table_key
         The table of whichever of the two is a SpatialData with several.

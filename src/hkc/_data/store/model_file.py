@@ -146,7 +146,6 @@ def _checked(model: SavedModel) -> SavedModel:
         0 <= classifier.n_hops <= 1000,
     ]
     fits += [bool((model.by_leaf < n_names).all()), {"n_hops", "kernel", "random_state"} <= set(result.params)]
-    fits += [len(classifier.spread) == np.count_nonzero(classifier.leaves.classes.sizes > 0)]
     for own in model.embeddings.values():
         n = len(own.features)
         fits += [

@@ -9,7 +9,6 @@ import numpy as np
 from scipy.special import softmax
 
 from hkc.core.carrying.classes import Classes
-from hkc.core.carrying.novelty import Ruler
 from hkc.core.clustering.patches import Patches
 from hkc.core.space.graph import Points, members
 from hkc.core.space.tiles import Tile
@@ -31,8 +30,6 @@ POOLING = 4
 TEMPERATURE, TRUST = 4.0, 0.9
 #: The values of the two that are tried where one can, and the most sections that are left out in turn.
 _TEMPERATURES, _TRUSTS, MAX_FOLDS = np.geomspace(1, 64, 13), np.linspace(0.5, 0.98, 13), 10
-#: The quantile of the spots' distances from their leaves' means that counts as the usual spread.
-USUAL = 0.85
 
 
 class Known(NamedTuple):
@@ -60,8 +57,6 @@ class Classifier:
     n_hops: int
     leaves: Head
     names: Head | None
-    #: For each leaf that has spots, the usual squared distance of a pooled spot from its mean.
-    spread: Array
 
     @classmethod
     def fit(
@@ -74,12 +69,8 @@ class Classifier:
         n_hops = max(n_hops, POOLING) * layout.graph.has_edges
         points, batches = embedded(values, layout.graph, nodes, n_hops), layout.batches[nodes]
         classes = replace(Classes.fit(points, leaves.labels[nodes], leaves.k, batches), prior_spots=PRIOR_SPOTS)
-        pooled = (points - classes.shifts(points, batches)[batches])[:, points.shape[1] // 2 :]
-        nearest, distances = Ruler.of(classes).nearest(pooled)
-        own = [np.append(distances[nearest == leaf], 0) for leaf in range(np.count_nonzero(classes.sizes))]
-        spread = np.array([np.quantile(each, USUAL) for each in own]).clip(np.median(distances))
         head = names and _validated(points, Known(names.labels[nodes], names.k), batches)
-        return cls(n_hops, Head(classes, 1.0, 1.0, np.full(leaves.k, np.nan)), head, spread)
+        return cls(n_hops, Head(classes, 1.0, 1.0, np.full(leaves.k, np.nan)), head)
 
     def through(self, seen: Array) -> Classifier:
         """For the attributes that are left when some features are missing: ``attributes @ seen``."""

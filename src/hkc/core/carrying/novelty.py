@@ -1,4 +1,4 @@
-"""How far spots are from every leaf of a reference."""
+"""How far spots are from every mixture of a reference's leaves."""
 
 from __future__ import annotations
 
@@ -9,13 +9,19 @@ import numpy as np
 
 from hkc.core.carrying.classes import ROUNDS, SHRINKAGE
 from hkc.core.space.autocorrelation import whitener
+from hkc.core.space.wl import smooth
 
 if TYPE_CHECKING:
     from hkc._types import Array
     from hkc.core.carrying.classes import Classes
+    from hkc.core.space.graph import Graph
 
 #: At least this share of a batch is taken to have a match.
 MATCHING = 0.25
+#: Leaves that may be mixed into the nearest one, so that borders and gradients are not strange.
+MIXED = 4
+#: WL steps on what the leaves leave unexplained. Noise cancels, and tissue of another kind does not.
+POOLING = 10
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,20 @@ class Ruler:
         distances = (means**2).sum(axis=1) - 2 * points @ means.T
         return distances.argmin(axis=1), (distances.min(axis=1) + (points**2).sum(axis=1)).clip(0)
 
+    def unexplained(self, pooled: Array, graph: Graph) -> Array:
+        """Each spot's squared distance from the convex hull of the leaves, by steps of Frank and Wolfe."""
+        points, means, rows = pooled @ self.whiten, self.means @ self.whiten, np.arange(len(pooled))
+        best = means[self.nearest(pooled)[0]]
+        for _ in range(MIXED):
+            along = (rest := points - best) @ means.T - _dots(rest, best)[:, None]
+            lengths = (_dots(means, means) - 2 * best @ means.T + _dots(best, best)[:, None]).clip(1e-6)
+            steps = (along / lengths).clip(0, 1)
+            leaf = (steps * (2 * along - steps * lengths)).argmax(axis=1)
+            best += steps[rows, leaf, None] * (means[leaf] - best)
+        around = smooth(rest := points - best, graph, POOLING)
+        # Strange tissue does not make its neighbours so.
+        return np.minimum(_dots(rest, rest), _dots(around, around))
+
     def settled(self, pooled: Array, shift: Array) -> tuple[float, Array]:
         """Move a batch's shift to where its best matches put it, and say how far those then are.
 
@@ -53,3 +73,7 @@ class Ruler:
             best = distances <= np.quantile(distances, 2 * MATCHING)
             shift = (pooled - self.means[leaves])[best].mean(axis=0)
         return float(np.quantile(self.nearest(pooled - shift)[1], MATCHING)), shift
+
+
+def _dots(a: Array, b: Array) -> Array:
+    return np.einsum("ij,ij->i", a, b)

@@ -26,6 +26,9 @@ def weigh_levels(tree: Dendrogram, labels: Array, features: PartitionFeatures, p
     score = agreement.clip(constants.LEAST_AGREEMENT) - constants.INFORMATION * np.log(1.001 - information)
     score -= constants.PRICE * np.sqrt(k)
     score[0] = min(score[0], score[1:].max(initial=np.inf) - constants.PRICE)
+    # The very best differs from seed to seed, so levels that tie are ranked from their middle.
+    tied = np.flatnonzero(score >= score.max() - constants.TIE)
+    score[tied] = score.max() - constants.TIE * np.abs(np.arange(len(tied)) - (len(tied) - 1) // 2) / len(tied)
     return {"n_clusters": k, "information": information, "agreement": agreement, "score": score}
 
 

@@ -25,6 +25,8 @@ RIDGE = 0.5
 MAX_MARKS = 1200
 #: A name's hints weigh as much as this many marks, and add this much to the belief in their own spots.
 HINT_MARKS, HINT_BELIEF = 3, 0.2
+#: A name with more than this many times the median name's marks was outlined, and weighs less for reaching further.
+OUTLINED = 4
 #: A mark whose name already leads by this much only confirms it, and moves nothing.
 CONFIRMED = 0.3
 
@@ -129,4 +131,5 @@ def _weighed_marks(anchors: Anchors, targets: Array, names: Array) -> tuple[Arra
         rows = np.r_[some, rest[np.argsort(-(errors**2).sum(axis=1), kind="stable")[: MAX_MARKS // 3]]]
     # A name's marks weigh no more than those of the median name, so that one outline does not swamp the strokes.
     counts = np.bincount(names[rows])
-    return rows, (np.median(counts[counts > 0]) / counts[names[rows]]).clip(max=1)
+    ratios = np.median(counts[counts > 0]) / counts[names[rows]]
+    return rows, ratios.clip(max=1) * (OUTLINED * ratios).clip(max=1)

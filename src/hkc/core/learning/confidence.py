@@ -1,8 +1,8 @@
 """The chance that a name is right.
 
-Each name competes with the others, and with the possibility that the tissue is none of them. The weights were
-fitted to simulated strokes and corrections on the set `sections`, and to names carried within its studies.
-Those for doubt and for other sections are set higher than that fit, to err on the side of caution.
+Each name competes with the others, and with the possibility that the tissue is none of them. The weights started
+from a fit to simulated strokes on the set `sections`, and were then moved by hand: those for marks up, since that fit
+was too timid, and those for doubt and for other sections up too, to err on the side of caution.
 """
 
 from __future__ import annotations
@@ -17,12 +17,14 @@ if TYPE_CHECKING:
     from hkc.core.space.tiling import Tiling
 
 #: Nats for a name's share in the learner's own naming, as a logarithm, and the share below which it counts no less.
-SHARE, LEAST_SHARE = 0.28, 0.01
+SHARE, LEAST_SHARE = 0.3, 0.01
+#: Nats for its share of all the tissue, likewise. A name that is seldom given is more often wrong.
+COMMON = 0.21
 #: Nats for the likeness to its nearest mark, and for the belief in it.
-LIKENESS, BELIEF = 2.4, 3.0
+LIKENESS, BELIEF = 2.7, 3.7
 #: Nats for none of the names: at the outset, less for familiar tissue, more for doubtful hints and in a section
 #: without evidence.
-NONE, FAMILIAR, DOUBT, ELSEWHERE = -0.3, 0.7, 1.0, 0.7
+NONE, FAMILIAR, DOUBT, ELSEWHERE = 0.0, 2.65, 1.3, 1.9
 #: Tissue resembles no name if there are no hints, and it has less than this likeness to any mark.
 STRANGE = 0.25
 
@@ -36,14 +38,15 @@ class Named(NamedTuple):
     strange: Array
 
 
-def support(belief: Belief, sections: Array) -> Array:
+def support(belief: Belief, shares: Array, sections: Array) -> Array:
     """For each anchor and name, the nats that its evidence gives it over none of the names."""
     nearest, trust = belief.likeness.max(axis=1), belief.hinted.sum(axis=1)
     # Hints hold only as far as they are trusted, unless a mark vouches for that tissue.
     doubt = np.where(trust > 0, 1 - trust, 0) * (1 - nearest).clip(0)
     said = np.bincount(sections, trust + belief.marked)[sections] > 0
     none = NONE - FAMILIAR * np.maximum(nearest, (trust > 0) / 2) + DOUBT * doubt + ELSEWHERE * ~said
-    return LIKENESS * belief.likeness + BELIEF * belief.values - none[:, None]
+    common = COMMON * np.log(shares.mean(axis=0) + LEAST_SHARE)
+    return LIKENESS * belief.likeness + BELIEF * belief.values + common - none[:, None]
 
 
 def strangeness(belief: Belief) -> Array:

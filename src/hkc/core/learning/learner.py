@@ -86,7 +86,8 @@ class Learner:
             shares = _posterior(regions(levels), graph, prior, n_hops)
         # What the regions get wrong at the marks is put right around them, so a correction sticks.
         correction = belief.carry(at.obeyed(shares) - shares)
-        fields = np.stack([belief.values, correction, support(belief, anchors.sections)], axis=1).astype(np.float32)
+        supported = support(belief, shares, anchors.sections)
+        fields = np.stack([belief.values, correction, supported], axis=1).astype(np.float32)
         lesson = _Lesson(regions, n_hops, fields, strangeness(belief), evidence.stands_for, evidence.kin)
         marks = [evidence.marks[tile.own] for tile in self.tiling.tiles]
         return gather(
