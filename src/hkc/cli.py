@@ -156,7 +156,7 @@ def _run(args: argparse.Namespace, paths: dict[str, Path]) -> None:
     import scanpy as sc
 
     from hkc import datasets, io, tl
-    from hkc._data.annotation.report_file import opens_a_level
+    from hkc._data.annotation.viewer.files import opens_a_level
     from hkc._data.read.slots import LIBRARY
     from hkc.io._outlines import outlines_by_library
     from hkc.io._spot_tables import viewer_tables

@@ -109,4 +109,4 @@ INFORMATION = 0.2
 #: What it pays for the root of its number of regions.
 PRICE = 0.025
 #: Levels tie if their scores differ by less, as they do between seeds.
-TIE = 0.01
+TIE = 0.005

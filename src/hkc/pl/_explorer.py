@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from typing import TYPE_CHECKING, Any
 
 from hkc._data import store
@@ -17,8 +18,8 @@ def hkc_explorer(adata: AnnData, key: str = "hkc", *, n_genes: int = 10, gene_sy
     """Draw on the tissue and name its branches, in a notebook.
 
     Each stroke and name goes straight into the annotation, as from :func:`hkc.tl.mark` and
-    :func:`hkc.tl.annotate`; with "Learn" on, :func:`hkc.tl.spread` follows. Opening it changes nothing. The calls
-    that do the same stand under the map, and in the widget's ``code``.
+    :func:`hkc.tl.annotate`, and :func:`hkc.tl.spread` follows unless "Learn" is off. Opening it changes nothing.
+    "Copy as code", and the widget's ``code``, give one call that rebuilds the whole annotation.
 
     Parameters
     ----------
@@ -39,4 +40,16 @@ def hkc_explorer(adata: AnnData, key: str = "hkc", *, n_genes: int = 10, gene_sy
 
     content = Content.of(adata, key := store.owner(adata, key), n_genes, gene_symbols)
     check_writable(adata, copy=False)
-    return Explorer(Session(adata, key, content))
+    return Explorer(Session(adata, key, content, _variable(adata)))
+
+
+def _variable(adata: AnnData) -> str:
+    """What the code that opened the viewer calls `adata`, or else a word to be replaced."""
+    caller = inspect.stack(0)[2].frame
+    known = {**caller.f_globals, **caller.f_locals, "Out": None}  # IPython's history is no name to rely on
+    known = {name: value for name, value in known.items() if name[:1].isalpha()}
+    for name, value in list(known.items()):
+        if type(value) in (dict, list) and len(value) < 1000:
+            pairs = value.items() if isinstance(value, dict) else enumerate(value)
+            known |= {f"{name}[{part!r}]": own for part, own in pairs if type(part) in (str, int)}
+    return next((name for name, value in known.items() if value is adata), "YOUR_ANNDATA")

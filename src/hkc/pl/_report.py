@@ -25,12 +25,13 @@ def hkc_report(
     n_genes: int = 10,
     gene_symbols: str | None = None,
     columns: Sequence[str] | None = None,
+    genes: Sequence[str] = (),
 ) -> Path:
     """Write the viewer of :func:`hkc_explorer` as one page that needs no server and no network.
 
-    What is drawn and named there downloads as a small file, which :func:`hkc.tl.annotate` and the command
-    take. The page holds the expression of the markers only, and on a large section as means of
-    neighbouring spots.
+    The browser keeps what is drawn and named there. It downloads as a small file, which :func:`hkc.tl.annotate`
+    and the command take. The page holds the expression of the markers and of `genes` only, and on a large section
+    as means of neighbouring spots. It holds the image as finely as 20 MB allow.
 
     Parameters
     ----------
@@ -49,13 +50,16 @@ def hkc_report(
     columns
         Columns of ``.obs`` that the page holds and can show. By default those that vary within a section, so
         what is known of a patient stays out.
+    genes
+        Further genes that the page can show.
 
     Returns
     -------
     The path.
     """
     content = Content.of(adata, store.owner(adata, key), n_genes, gene_symbols)
-    data = content.for_report(adata, [columns] if isinstance(columns, str) else columns) | {"title": str(title)}
+    columns, genes = [columns] if isinstance(columns, str) else columns, [genes] if isinstance(genes, str) else genes
+    data = content.for_report(adata, columns, list(genes)) | {"title": str(title)}
     # With "<" escaped, no name can end the script element that holds the data.
     payload = json.dumps(data, allow_nan=False).replace("<", "\\u003c")
     page = asset("page.html").replace("{{style}}", asset("viewer.css")).replace("{{script}}", script())

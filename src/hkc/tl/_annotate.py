@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hkc._data import store
-from hkc._data.annotation.report_file import apply_file
 from hkc._data.annotation.steps import Delete, NameRegions, NameSpots, Recolour, Rename, Step, apply
+from hkc._data.annotation.viewer.files import apply_file, is_text_of_names
 from hkc._data.read.slots import target_of
 from hkc._data.read.spatialdata import plain_table
 from hkc._data.result.regions import leaves_of, parts_of, spots_of
@@ -43,7 +43,9 @@ def annotate(
         ``hkc.get.tree(adata, finest=True)`` lists them, also below the reported level. Several may share a
         name, and a smaller branch overrides a larger one. A branch whose spots all get finer names becomes their
         parent. Earlier names stay, and one that is renamed keeps its children. ``""`` removes a name, but marked
-        spots keep their marks; see :func:`delete_names`. Or the path of a file that :func:`hkc.pl.hkc_report` saved.
+        spots keep their marks; see :func:`delete_names`.
+        Or the path of a file that the viewer saved, or the text that it offers. A later download from a report takes
+        the place of an earlier one, and a file of another section is refused.
     key
         Where the result is. With the column of names, the regions are the names and their branches.
     palette
@@ -62,12 +64,12 @@ def annotate(
     """
     adata = plain_table(adata, table_key)
     if isinstance(names, str | os.PathLike):
-        if not Path(names).is_file():
+        if not is_text_of_names(names) and not Path(names).is_file():
             raise FileNotFoundError(
                 f"{str(names)!r} is not a file of names from a report. To take names from a column of `.obs`, pass "
                 "it to `hkc.tl.mark`. To name regions, pass a dict such as {'0': 'tumour'}."
             )
-        adata = apply_file(adata, store.owner(adata, key), Path(names), copy=copy)
+        adata = apply_file(adata, store.owner(adata, key), names, copy=copy)
         return adata if copy else None
     result = store.read(adata, key)
     if not isinstance(names, Mapping) or not all(isinstance(name, str) for name in names.values()):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,8 +10,8 @@ from hkc._checks import check_number
 from hkc._data import logg, store
 from hkc._data.annotation.marks.placing import Placing
 from hkc._data.annotation.marks.sources import read_marks
-from hkc._data.annotation.report_file import apply_file, is_file_of_names
 from hkc._data.annotation.steps import apply
+from hkc._data.annotation.viewer.files import apply_file, is_file_of_names
 from hkc._data.read.slots import target_of
 from hkc._data.read.spatialdata import plain_table
 
@@ -79,7 +78,7 @@ def mark(
     table = plain_table(adata, table_key)
     result = store.read(table, key := store.owner(table, key))
     if is_file_of_names(marks):
-        table = apply_file(table, key, Path(marks), copy=copy)
+        table = apply_file(table, key, marks, copy=copy, check=check)
         return table if copy else None
     scale, width = check_number("scale", scale, 0, np.inf), width and check_number("width", width, 0, np.inf)
     result = apply(result, read_marks(adata, marks, Placing(table, result, library_id, scale, width, check)))

@@ -77,6 +77,7 @@ def spread(
     table = plain_table(adata, table_key)
     result = store.read(table, key := store.owner(table, key))
     check_writable(table, copy=copy)
+    seen = store.fingerprint(table, key)
     annotation, rows, sets = result.annotation, rows_to_name(result), {}
     if markers is None:
         Lesson.of(annotation, rows)  # refuses too few names before any work
@@ -93,6 +94,8 @@ def spread(
     with scanpy_threads(n_jobs):
         spreader = spreader_for(table, input, result)
         annotation, strange = spreader(annotation if markers is None else with_markers(result, logged, sets, spreader))
+    if store.fingerprint(table, key) != seen:  # a viewer, on another thread, has had a stroke in the meantime
+        return spread(table, key, markers=markers, gene_symbols=gene_symbols, n_jobs=n_jobs, copy=copy)
     if strange > _MUCH_TISSUE:
         logg.warning(
             f"{strange:.0%} of the spots resemble no marked tissue, so their names are guesses. Mark some spots where "

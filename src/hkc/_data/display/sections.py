@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from hkc._checks import check_choice
-from hkc._data.read.images import Image, image_of, microns_of
+from hkc._data.read.images import MAX_PIXELS, Image, image_of, microns_of
 from hkc._data.read.places import Places, is_stacked, locate
 from hkc._data.read.positions import coordinates
 from hkc._data.read.slots import obs_column, outside_tissue
@@ -82,6 +82,7 @@ def sections_of(
     library_id: str | Sequence[str] | None = None,
     most: int | None = None,
     by_library: bool = False,
+    pixels: int | None = MAX_PIXELS,
 ) -> list[Section]:
     """Those in `library_id`, or else the first `most`. Images come if `image_key` is given.
 
@@ -112,7 +113,9 @@ def sections_of(
     sections = []
     for name, own in chosen.items():
         drawn = image_key is not None and places.spatial_key in ("spatial", "X_spatial")
-        image = image_of(adata, name, rows[own], str(image_key), alone=len(parts) == 1) if drawn else Image()
+        image = (
+            image_of(adata, name, rows[own], str(image_key), alone=len(parts) == 1, most=pixels) if drawn else Image()
+        )
         depths = np.unique(xy[own, 2]) if xy.shape[1] == 3 and not by_library else ()
         planes: dict[Any, Array] = (
             {float(z): own[xy[own, 2] == z] for z in depths} if 1 < len(depths) <= MAX_PLANES else {None: own}

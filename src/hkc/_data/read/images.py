@@ -49,8 +49,13 @@ def microns_of(adata: AnnData, name: str, pitch: Callable[[], float]) -> float |
     return 100 / pitch() if "fiducial_diameter_fullres" in scales and "array_row" in adata.obs else None
 
 
-def image_of(adata: AnnData, name: str, rows: Array, wanted: str, *, alone: bool, most: int = MAX_PIXELS) -> Image:
-    """The image of the section `name`, which holds `rows`. `alone` says that there is no other section."""
+def image_of(
+    adata: AnnData, name: str, rows: Array, wanted: str, *, alone: bool, most: int | None = MAX_PIXELS
+) -> Image:
+    """The image of the section `name`, which holds `rows`. `alone` says that there is no other section.
+
+    With no limit on the pixels, the largest image comes as it is stored, which may be on disk.
+    """
     libraries = {key: entry for key, entry in libraries_of(adata).items() if len(entry.get("images", ()))}
     if libraries and name not in libraries:
         # Another column may have the library's name.
@@ -63,8 +68,12 @@ def image_of(adata: AnnData, name: str, rows: Array, wanted: str, *, alone: bool
         name = named[0] if named else next(iter(libraries)) if alone and len(libraries) == 1 else name
     library = libraries.get(name, {})
     images, scales = library.get("images", {}), {"tissue_fullres_scalef": 1.0, **library.get("scalefactors", {})}
+    if most is None and images:
+        wanted = max(images, key=lambda kind: scales.get(f"tissue_{kind}_scalef") or 0)
     for kind in (wanted, "hires", "lowres", *images):
         if kind in images and (scale := scales.get(f"tissue_{kind}_scalef")):
+            if most is None:
+                return Image(images[kind], float(scale))
             step = -(-max(np.shape(images[kind])[:2]) // most)
             return Image(np.asarray(images[kind][::step, ::step]), float(scale) / step)
     if (

@@ -2,10 +2,12 @@
 
 from .clearing import names_set_aside, overwrite, remove_cut, renew
 from .columns import check_key, fingerprint, is_bookkeeping, name_keys, owner, spots_of
+from .downloads import applied_steps, update_keeping_marks, update_with_steps
 from .model_file import read_model_file, write_model_file
 from .results import read, update, write
 
 __all__ = [
+    "applied_steps",
     "check_key",
     "fingerprint",
     "is_bookkeeping",
@@ -19,6 +21,8 @@ __all__ = [
     "renew",
     "spots_of",
     "update",
+    "update_keeping_marks",
+    "update_with_steps",
     "write",
     "write_model_file",
 ]

@@ -24,7 +24,7 @@ RIDGE = 0.5
 #: The regression is fitted to at most this many marked anchors, and a third as many hinted ones.
 MAX_MARKS = 1200
 #: A name's hints weigh as much as this many marks, and add this much to the belief in their own spots.
-HINT_MARKS, HINT_BELIEF = 3, 0.2
+HINT_MARKS, HINT_BELIEF = 1.5, 0.2
 #: A name with more than this many times the median name's marks was outlined, and weighs less for reaching further.
 OUTLINED = 4
 #: A mark whose name already leads by this much only confirms it, and moves nothing.

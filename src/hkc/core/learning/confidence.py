@@ -24,7 +24,7 @@ COMMON = 0.21
 LIKENESS, BELIEF = 2.7, 3.7
 #: Nats for none of the names: at the outset, less for familiar tissue, more for doubtful hints and in a section
 #: without evidence.
-NONE, FAMILIAR, DOUBT, ELSEWHERE = 0.0, 2.65, 1.3, 1.9
+NONE, FAMILIAR, DOUBT, ELSEWHERE = 0.0, 2.65, 1.0, 1.9
 #: Tissue resembles no name if there are no hints, and it has less than this likeness to any mark.
 STRANGE = 0.25
 

@@ -55,13 +55,16 @@ class Canvas:
         if part.geom_type == "Point" and not width:
             rows = self.plane.nearest(shapely.get_coordinates(part), 2 * self.plane.spacing)
             return rows[rows >= 0]
-        if part.geom_type != "Polygon":
-            part = part.buffer(width / 2 if width else _PEN * self.plane.diameter)
-        (order, x), (left, top, right, bottom) = self._by_x, part.bounds
+        reach = 0 if part.geom_type == "Polygon" else width / 2 if width else _PEN * self.plane.diameter
+        (order, x), (left, top, right, bottom) = self._by_x, np.add(part.bounds, [-reach, -reach, reach, reach])
         near = order[np.searchsorted(x, left) : np.searchsorted(x, right, "right")]
         near = near[(self.plane.xy[near, 1] >= top) & (self.plane.xy[near, 1] <= bottom)]
-        shapely.prepare(part)
-        return self.plane.rows[np.sort(near[shapely.intersects_xy(part, *self.plane.xy[near].T)])]
+        # A buffer is quick to test against, but has corners.
+        shapely.prepare(area := part.buffer(1.05 * reach) if reach else part)
+        near = near[shapely.intersects_xy(area, *self.plane.xy[near].T)]
+        if reach:
+            near = near[shapely.distance(part, shapely.points(self.plane.xy[near])) <= reach]
+        return self.plane.rows[np.sort(near)]
 
     def cover(self, part: Any) -> float:
         """About the share of a shape that lies on the tissue."""

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import base64
-import io
 import re
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,11 +11,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from matplotlib.colors import to_hex
-from matplotlib.image import imsave
 
 from hkc._checks import check_integer
 from hkc._data import store
-from hkc._data.annotation.report_file import FORMAT
+from hkc._data.annotation.marks.placing import Grid
+from hkc._data.annotation.viewer.files import FORMAT, VERSION
+from hkc._data.annotation.viewer.identity import Identity
+from hkc._data.annotation.viewer.snapshot import as_bytes, packed, take_snapshot
+from hkc._data.display.colours import BRIGHT, distinct_colours, name_colour
 from hkc._data.display.layers import column_layer, column_names
 from hkc._data.display.sections import Section, framed, sections_of
 from hkc._data.read.expression import has_expression, stored_source, symbols_of
@@ -26,7 +27,8 @@ from hkc._data.result.regions import node_names
 from hkc._data.settings import scanpy_threads
 from hkc.core.compute.parallel import thread_map
 from hkc.core.expression.logged import Logged
-from hkc.pl.viewer.layers import Genes, as_bytes, layer_values, packed
+from hkc.pl.viewer.layers import Genes, layer_values
+from hkc.pl.viewer.stain import MAX_BYTES, TILE, Stain
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -38,12 +40,19 @@ if TYPE_CHECKING:
 
 #: A report holds at most about this many values of genes, and as many of columns.
 MAX_VALUES = 12_000_000
-_MODULES = ("dom", "state", "layers", "map", "tools", "tree", "panels", "viewer")
+#: Colours that are sent for the names to come.
+_N_SPARE = 24
+#: Haematoxylin and eosin, which a new name must stand out from.
+_STAIN = ("#6a3d9a", "#cc79a7")
+_MODULES = (
+    "dom", "spots", "names", "page_work", "kernel_work", "state", "layers", "stain", "map", "gestures", "doubt",
+    "names_panel", "tree_panel", "bars", "viewer",
+)  # fmt: skip
 
 
 def asset(name: str) -> str:
     """A file of the front end."""
-    return (files(__package__) / name).read_text(encoding="utf-8")
+    return (files(__package__) / "static" / name).read_text(encoding="utf-8")
 
 
 def script() -> str:
@@ -52,40 +61,92 @@ def script() -> str:
 
 
 @dataclass(frozen=True)
+class Panel:
+    """A section, as the front end gets it."""
+
+    section: Section
+    grid: Grid
+    #: Its spots along a Z-shaped curve, so that any run of them is compact.
+    order: Array
+    stain: Stain | None
+
+    @classmethod
+    def of(cls, section: Section) -> Panel:
+        """Positions become 16-bit shares of the longer side."""
+        grid = Grid(float(section.extent[0]), float(section.extent[3]), float(65535 / section.size.max()))
+        return cls(section, grid, _z_order(grid.steps(section.xy)), Stain.of(section))
+
+    def describe(self) -> dict[str, Any]:
+        """Lengths are in steps of the grid."""
+        section, zoom = self.section, self.grid.zoom
+        found: dict[str, Any] = {
+            "name": section.name,
+            "library": section.library,
+            "z": section.z,
+            "count": len(section.rows),
+            "size": list(section.size * zoom),
+            "diameter": section.diameter * zoom,
+            "spacing": section.spacing * zoom,
+            "grid": list(self.grid),
+            "microns": section.microns,
+        }
+        if (stain := self.stain) is not None:
+            found["stain"] = {
+                "corner": list(((np.array(stain.box[:2]) - 0.5) / section.scale - self.grid[:2]) * zoom),
+                "pixel": zoom / section.scale,
+                "size": list(stain.size),
+                "step": stain.overview_step,
+                "tile": TILE,
+                "overview": stain.overview(),
+            }
+        return found
+
+
+@dataclass(frozen=True)
 class Content:
     """A result, and its spots in the order in which they are sent."""
 
     result: Result
-    sections: list[Section]
-    #: For each section, its spots along a Z-shaped curve, so that any run of them is a compact tile.
-    orders: list[Array]
+    panels: list[Panel]
     genes: Genes | None
+    #: How each file of names begins.
+    heading: dict[str, Any]
 
     @classmethod
     def of(cls, adata: AnnData, key: str, n_genes: int, gene_symbols: str | None) -> Content:
         """Read a result."""
-        result, n_genes = store.read(adata, key), check_integer("n_genes", n_genes, 1)
-        sections, genes = framed(sections_of(adata, result, image_key="hires")), None
+        result, n_genes, genes = store.read(adata, key), check_integer("n_genes", n_genes, 1), None
+        panels = list(map(Panel.of, framed(sections_of(adata, result, image_key="hires", pixels=None))))
         if has_expression(adata, result):
             logged = Logged.of(stored_source(adata, result), np.flatnonzero(result.leaves >= 0))
             genes = Genes(logged, pd.Index(symbols_of(adata, logged.names, gene_symbols)).astype(str), n_genes)
-        return cls(result, sections, [_z_order(_pixels(section)) for section in sections], genes)
+        identity = Identity(adata, result)
+        sections = [identity.describe(panel.section) | {"grid": list(panel.grid)} for panel in panels]
+        return cls(
+            result, panels, genes, {"format": FORMAT, "version": VERSION, "run": result.run, "sections": sections}
+        )
 
     @cached_property
     def rows(self) -> Array:
         """The AnnData's row of each spot that is sent."""
-        return np.concatenate([section.rows[order] for section, order in zip(self.sections, self.orders, strict=True)])
+        return np.concatenate([panel.section.rows[panel.order] for panel in self.panels])
 
     def annotation(self, result: Result) -> dict[str, Any]:
         """The names as they are in `result`."""
-        annotation = result.annotation
+        annotation, names = result.annotation, result.annotation.names
+        hinted, spare = {*annotation.used(annotation.carried), *annotation.used(annotation.markers)}, list[str]()
+        shown = [*names.colours.values(), *_STAIN * any(panel.stain for panel in self.panels)]
+        while len(spare) < len(set(BRIGHT) - {*shown, *result.colours}):
+            taken = [*shown, *spare]
+            spare.append(name_colour(taken, [*taken, *result.colours]))
         return {
-            "names": [{"name": name, "colour": annotation.names[name].colour} for name in annotation.names],
+            "names": [{"name": name, "hinted": name in hinted, **names[name]._asdict()} for name in names],
+            "spare": spare + distinct_colours([*shown, *spare], _N_SPARE - len(spare)),
             "layers": [
                 packed((own[self.rows] + 1).astype("<u2"))
                 for own in (annotation.marks, annotation.learnt, annotation.branches)
             ],
-            "confidence": None if annotation.confidence is None else as_bytes(annotation.confidence[self.rows]),
+            "confidence": None if annotation.confidence is None else packed(as_bytes(annotation.confidence[self.rows])),
         }
 
     def for_widget(self, adata: AnnData) -> dict[str, Any]:
@@ -93,10 +154,13 @@ class Content:
         genes = list(self.genes.symbols) if self.genes else []
         return self._describe() | {"genes": genes, "columns": column_names(adata), "values": {}, "markers": {}}
 
-    def for_report(self, adata: AnnData, columns: Sequence[str] | None) -> dict[str, Any]:
-        """The same with all markers, their values and some columns, since a page cannot ask."""
+    def for_report(self, adata: AnnData, columns: Sequence[str] | None, wanted: Sequence[str]) -> dict[str, Any]:
+        """The same with all markers, their values, some columns and the image's tiles, since a page cannot ask."""
+        if unknown := [gene for gene in wanted if self.genes is None or gene not in self.genes.symbols]:
+            raise KeyError(f"`genes` has {unknown}, which the data lack. For symbols, pass `gene_symbols`.")
         if columns is None:
-            columns = column_names(adata, [section.rows for section in self.sections])[: MAX_VALUES // len(self.rows)]
+            sections = [panel.section.rows for panel in self.panels]
+            columns = column_names(adata, sections)[: MAX_VALUES // len(self.rows)]
         values = {f"column:{name}": layer_values(column_layer(adata, name), self.rows) for name in columns}
         markers, symbols = {}, []
         if (genes := self.genes) is not None:
@@ -105,9 +169,19 @@ class Content:
             with scanpy_threads(None):
                 found = thread_map(lambda subject: genes.markers(self.result, subject), subjects, "ranking genes")
             markers = dict(zip(subjects, found, strict=True))
-            symbols = sorted({row[0] for lists in found for rows in lists.values() for row in rows})
+            symbols = sorted({row[0] for lists in found for rows in lists.values() for row in rows} | set(wanted))
             values |= genes.values(symbols, self.rows, 1 + len(symbols) * len(self.rows) // MAX_VALUES)
-        return self._describe() | {"genes": symbols, "columns": list(columns), "values": values, "markers": markers}
+        stains = {i: panel.stain for i, panel in enumerate(self.panels) if panel.stain is not None}
+        tiles = {f"{i}/{at}": own for i in stains for at, own in stains[i].tiles(MAX_BYTES / len(stains)).items()}
+        return self._describe() | {
+            "genes": symbols,
+            "columns": list(columns),
+            "values": values,
+            "markers": markers,
+            "tiles": tiles,
+            "annotation": self.annotation(self.result),
+            "start": take_snapshot(self.result.annotation, store.spots_of(adata), chances=False),
+        }
 
     def _describe(self) -> dict[str, Any]:
         result, names = self.result, node_names(self.result)
@@ -115,9 +189,11 @@ class Content:
         tree, support = finest.tree, dict(enumerate(() if finest.support is None else finest.support, 1))
         # The reported regions, and the branches above them, keep their colours.
         above = {node: result.colour_of(own) for node, own in zip(tree.nodes, result.tree.nodes, strict=False)}
+        region = tree.cut(result.tree.n_leaves).region
         nodes = [
             {
                 "id": names[node],
+                "title": _title(names[node], result.labels[region[node[0]] : region[node[-1]] + 1]),
                 "first": node[0],
                 "last": node[-1],
                 "split": (split := tree.split_of.get(node, 0)),
@@ -127,25 +203,24 @@ class Content:
             }
             for node in tree.nodes
         ]
-        pixels = [_pixels(section)[order] for section, order in zip(self.sections, self.orders, strict=True)]
+        pixels = [panel.grid.steps(panel.section.xy[panel.order]) for panel in self.panels]
         return {
-            "format": FORMAT,
-            "run": result.run,
+            "heading": self.heading,
             "level": result.tree.n_leaves,
             "nGenes": self.genes.n_genes if self.genes else 0,
             "nodes": nodes,
-            "panels": list(map(_panel, self.sections)),
-            "xy": packed(np.vstack(pixels)),
+            "panels": [panel.describe() for panel in self.panels],
+            "xy": packed(np.vstack(pixels).astype("<u2")),
             "leaves": packed((finest.leaves[self.rows] + 1).astype("<u2")),
-            "confidence": as_bytes(finest.confidence[self.rows]),
-            "annotation": self.annotation(result),
+            "confidence": packed(as_bytes(finest.confidence[self.rows])),
         }
 
 
-def _pixels(section: Section) -> Array:
-    """Positions as 16-bit shares of the section's longer side."""
-    shares = (section.xy - np.take(section.extent, [0, 3])) / section.size.max()
-    return np.rint(shares.clip(0, 1) * 65535).astype("<u2")
+def _title(name: str, labels: list[str]) -> str:
+    """What a pathologist would call a node, which covers the regions `labels` or a part of one."""
+    if len(labels) > 1:
+        return f"Regions {labels[0]} {'and' if len(labels) == 2 else 'to'} {labels[-1]}"
+    return f"Region {name}" if name == labels[0] else f"Part of region {labels[0]}"
 
 
 def _z_order(pixels: Array) -> Array:
@@ -153,28 +228,3 @@ def _z_order(pixels: Array) -> Array:
     for shift, mask in ((8, 0x00FF00FF), (4, 0x0F0F0F0F), (2, 0x33333333), (1, 0x55555555)):
         spread = (spread | spread << shift) & mask
     return np.argsort(spread[:, 0] | spread[:, 1] << 1, kind="stable")
-
-
-def _panel(section: Section) -> dict[str, Any]:
-    zoom = 65535 / section.size.max()
-    panel = {
-        "name": section.name,
-        "count": len(section.rows),
-        "size": list(section.size * zoom),
-        "diameter": section.diameter * zoom,
-        "spacing": section.spacing * zoom,
-        "library": section.library,
-        "z": section.z,
-        "origin": [section.extent[0], section.extent[3]],
-        "zoom": zoom,
-        "microns": section.microns,
-    }
-    if section.image is not None:
-        left, right, bottom, top = section.image_extent
-        panel["imageBox"] = list(
-            np.array([left - section.extent[0], top - section.extent[3], right - left, bottom - top]) * zoom
-        )
-        step, buffer = -(-max(section.image.shape) // 3000), io.BytesIO()
-        imsave(buffer, np.ascontiguousarray(section.image[::step, ::step]), format="jpeg", cmap="gray")
-        panel["image"] = "data:image/jpeg;base64," + base64.b64encode(buffer.getbuffer()).decode()
-    return panel

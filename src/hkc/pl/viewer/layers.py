@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import base64
 import re
-import zlib
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from hkc._data.annotation.viewer.snapshot import packed
 from hkc._data.display.layers import Layer
 from hkc._data.result.regions import node_names
 from hkc.core.compute.parallel import blocks
@@ -28,16 +27,8 @@ if TYPE_CHECKING:
 #: Mitochondrial and ribosomal genes, which top many lists and name no tissue.
 _COMMON = re.compile(r"mt[-_.].+|m?rp[ls]\d+[a-z]?\d?|rplp\d|rpsa", re.IGNORECASE)
 _MAX_SPOTS = 1000
-
-
-def packed(array: Array) -> str:
-    """An array as text."""
-    return base64.b64encode(zlib.compress(np.ascontiguousarray(array).tobytes(), 1)).decode()
-
-
-def as_bytes(values: Array, low: float = 0, high: float = 1) -> str:
-    """Values from `low` to `high` as 1 to 255, and missing ones as 0."""
-    return packed(np.nan_to_num(1.5 + 254 * ((values - low) / (high - low)).clip(0, 1)).astype(np.uint8))
+#: The code of the top of the colour bar. Those above it, to 255, tell the rest of the values apart for the readout.
+_TOP = 201
 
 
 def layer_values(layer: Layer, rows: Array | slice = slice(None), stride: int = 1) -> dict[str, Any]:
@@ -46,7 +37,12 @@ def layer_values(layer: Layer, rows: Array | slice = slice(None), stride: int = 
         codes = packed((layer.values[rows] + 1).astype("<u2"))
         return {"codes": codes, "categories": layer.categories, "colours": layer.colours}
     low, high = layer.limits
-    return {"codes": as_bytes(layer.values[rows], low, high), "low": low, "high": high, "stride": stride}
+    levels = np.r_[np.linspace(low, high, _TOP), np.zeros(255 - _TOP)]
+    levels[_TOP - 1 :] = np.linspace(high, layer.values[np.isfinite(layer.values)].max(initial=high), 256 - _TOP)
+    values = layer.values[rows]
+    steps = np.where(np.isfinite(values), np.searchsorted((levels[1:] + levels[:-1]) / 2, values) + 1, 0)
+    ends = {"low": low, "high": high, "most": float(levels[-1]), "top": _TOP}
+    return {"codes": packed(steps.astype(np.uint8)), "stride": stride, **ends}
 
 
 @dataclass(frozen=True)

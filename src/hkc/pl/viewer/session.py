@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import json
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from hkc._data import store
 from hkc._data.annotation.marks.placing import Placing
 from hkc._data.annotation.steps import Adopt, apply
-from hkc._data.annotation.undo import Change
-from hkc._data.annotation.viewer_steps import as_call, read_step
+from hkc._data.annotation.viewer.snapshot import take_snapshot
+from hkc._data.annotation.viewer.steps import read_step
+from hkc._data.annotation.viewer.undo import Change
 from hkc._data.display.layers import column_layer
 from hkc._data.read.input import read_again
 from hkc._data.read.slots import target_of
@@ -21,13 +23,14 @@ from hkc.pl.viewer.layers import layer_values
 if TYPE_CHECKING:
     from anndata import AnnData
 
+    from hkc._data.annotation.viewer.steps import Written
     from hkc._data.result.base import Result
     from hkc.pl.viewer.content import Content
 
 
 class _Edit(NamedTuple):
     change: Change
-    calls: list[str]
+    step: Written
 
 
 @dataclass
@@ -37,46 +40,68 @@ class Session:
     adata: AnnData
     key: str
     content: Content
+    #: What the user's code calls the AnnData.
+    variable: str
     done: list[_Edit] = field(default_factory=list)
     undone: list[_Edit] = field(default_factory=list)
     _spreader: Spreader | None = None
 
     def __post_init__(self) -> None:
-        self._placing = Placing(self.adata, self.content.result, check=False)
+        grids = {(panel.section.library, panel.section.z): panel.grid for panel in self.content.panels}
+        self._placing = Placing(self.adata, self.content.result, check=False, grids=grids)
         self._spots = store.spots_of(self.adata)
 
     @property
-    def code(self) -> str:
-        """The calls that do what was done here. Only the last `spread` matters."""
-        calls, spread = [call for edit in self.done for call in edit.calls], self._spread_call
-        last = max((place for place, call in enumerate(calls) if call == spread), default=0)
-        calls = [call for place, call in enumerate(calls) if call != spread or place == last]
-        return "\n".join(["import shapely"] * any("shapely." in call for call in calls) + calls)
+    def text(self) -> str:
+        """A file of names that holds the whole annotation, wherever it was made."""
+        annotation = store.read(self.adata, self.key, quiet=True).annotation
+        snapshot = take_snapshot(annotation, store.spots_of(self.adata), chances=True)
+        heading = self.content.heading
+        return json.dumps({"format": heading["format"], "annotation": snapshot} | heading, separators=(",", ":"))
 
     @property
-    def _spread_call(self) -> str:
-        return f"hkc.tl.spread(adata, key={self.key!r})"
+    def code(self) -> str:
+        """The call that rebuilds it."""
+        return f"hkc.tl.annotate({self.variable}, key={self.key!r}, names={self.text!r})"
 
-    def answer(self, message: dict[str, Any]) -> dict[str, Any]:
-        """Do what the front end asks. An error in a callback would reach no one, so it becomes part of the answer."""
-        reply: dict[str, Any] = {"ticket": message.get("ticket")}
-        problem = ""
+    def look_up(self, message: dict[str, Any]) -> dict[str, Any]:
+        """Answer a question. An error in a callback would reach no one, so it becomes the answer."""
+        content = self.content
         try:
             result = self._current()
             with scanpy_threads(None):
-                if "markers" in message and self.content.genes:
-                    return {"markers": {message["markers"]: self.content.genes.markers(result, message["markers"])}}
-                if "values" in message:
-                    return {"values": self._values(message["kind"], message["values"])}
-                if "travel" in message:
-                    result = self._travel(result, back=message["travel"] == "undo")
-                elif "step" in message or message.get("learn"):
-                    result, problem = self._edit(result, message.get("step"), learn=message.get("learn", False))
-            reply["annotation"] = self.content.annotation(result)
+                if "tile" in message:
+                    panel, *place = map(int, message["tile"].split("/"))
+                    stain = content.panels[panel].stain
+                    return {"tiles": {message["tile"]: stain and stain.tile(*place)}}
+                if "markers" in message and content.genes:
+                    return {"markers": {message["markers"]: content.genes.markers(result, message["markers"])}}
+                if "export" in message:
+                    return {message["export"]: self.code if message["export"] == "code" else self.text}
+                if message["kind"] == "gene" and content.genes:
+                    return {"values": content.genes.values([message["values"]], content.rows)}
+                layer = column_layer(self.adata, message["values"])
+                return {"values": {f"column:{message['values']}": layer_values(layer, content.rows)}}
         except (ValueError, KeyError, TypeError) as error:
-            problem = f"Not done: {error.args[0]}"
+            return {"problem": f"Not shown: {error.args[0]}"}
+
+    def edit(self, message: dict[str, Any]) -> dict[str, Any]:
+        """Take a step, undo or redo one, or only look, and say how things then are."""
+        reply: dict[str, Any] = {"ticket": message.get("ticket"), "problem": ""}
+        try:
+            result = self._current()
+        except (ValueError, KeyError) as error:
+            return reply | {"problem": error.args[0], "closed": True}
+        try:
+            with scanpy_threads(None):
+                if "travel" in message:
+                    result, reply["travelled"] = self._travel(result, message["travel"])
+                elif "step" in message or message.get("learn"):
+                    result, reply["problem"] = self._edit(result, message.get("step"), learn=bool(message.get("learn")))
+        except Exception as error:  # whatever it is, the page must hear that its stroke was not stored
+            reply["problem"] = f"Not done: {error.args[0] if error.args else repr(error)}"
         history = {"undo": bool(self.done), "redo": bool(self.undone)}
-        return reply | {"status": {"problem": problem, "code": self.code, "history": history}}
+        return reply | {"annotation": self.content.annotation(result), "history": history, "closed": False}
 
     def _current(self) -> Result:
         result = store.read(self.adata, self.key, quiet=True)
@@ -84,35 +109,27 @@ class Session:
             raise ValueError("The regions or the spots have changed since this viewer was opened. Open a new one.")
         return result
 
-    def _values(self, kind: str, title: str) -> dict[str, Any]:
-        if kind == "gene" and self.content.genes:
-            return self.content.genes.values([title], self.content.rows)
-        return {f"column:{title}": layer_values(column_layer(self.adata, title), self.content.rows)}
-
-    def _edit(self, result: Result, step: dict[str, Any] | None, *, learn: bool) -> tuple[Result, str]:
-        new, calls, problem = result, [], ""
-        if step is not None:
-            new, calls = apply(result, *read_step(step, self._placing)), [as_call(step, self.key)]
-        if learn and (step is None or step.keys() & {"mark", "branch"}):
+    def _edit(self, result: Result, step: Written | None, *, learn: bool) -> tuple[Result, str]:
+        new, problem = result if step is None else apply(result, *read_step(step, self._placing)), ""
+        if learn and (step is None or step.keys() & {"mark", "branch", "nest", "delete"}):
             try:
                 Lesson.of(new.annotation, rows := rows_to_name(new))
                 self._spreader = self._spreader or spreader_for(self.adata, read_again(self.adata, new, rows), new)
-                new, calls = apply(new, Adopt(self._spreader(new.annotation).annotation)), [*calls, self._spread_call]
+                new = apply(new, Adopt(self._spreader(new.annotation).annotation))
             except (ValueError, KeyError) as error:  # the stroke is kept all the same
-                few = "two names" in error.args[0]
-                problem = "Learning begins once two names have spots." if few else f"Not learnt: {error.args[0]}"
-        if calls:
+                problem = "" if "two names" in error.args[0] else f"Not learnt: {error.args[0]}"
+        if new is not result:
             store.update(target_of(self.adata, copy=False), self.key, new)
-            self.done.append(_Edit(Change.between(result.annotation, new.annotation), calls))
+            self.done.append(_Edit(Change.between(result.annotation, new.annotation), step or {}))
             self.undone.clear()
         return new, problem
 
-    def _travel(self, result: Result, *, back: bool) -> Result:
-        source, target = (self.done, self.undone) if back else (self.undone, self.done)
+    def _travel(self, result: Result, way: str) -> tuple[Result, tuple[str, Written] | None]:
+        source, target = (self.done, self.undone) if way == "undo" else (self.undone, self.done)
         if not source:
-            return result
-        change = source[-1].change
-        result = apply(result, Adopt((change.reversed() if back else change).apply(result.annotation)))
+            return result, None
+        change, step = source[-1]
+        result = apply(result, Adopt((change.reversed() if way == "undo" else change).apply(result.annotation)))
         store.update(self.adata, self.key, result)
         target.append(source.pop())
-        return result
+        return result, (way, step)

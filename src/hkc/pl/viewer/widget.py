@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import sys
-from typing import TYPE_CHECKING, Any, ClassVar
+import threading
+from collections import deque
+from typing import TYPE_CHECKING, Any
 from weakref import WeakSet
 
 import anywidget
@@ -20,32 +22,79 @@ class Explorer(anywidget.AnyWidget):
     """See :func:`hkc.pl.hkc_explorer`."""
 
     _esm, _css = script(), asset("viewer.css")
-    #: The calls that reproduce what was done in this viewer.
-    code = traitlets.Unicode()
     problem = traitlets.Unicode()
     _data = traitlets.Dict().tag(sync=True)
-    _open: ClassVar[WeakSet[Explorer]] = WeakSet()
+    #: The names, and how the last edit went. It is a trait, so that a notebook's saved widgets have it.
+    _names = traitlets.Dict().tag(sync=True)
 
     def __init__(self, session: Session) -> None:
-        super().__init__(_data=session.content.for_widget(session.adata))
+        super().__init__(_data=session.content.for_widget(session.adata), _names=session.edit({}))
         self._session, self._shown = session, store.fingerprint(session.adata, session.key)
         self.on_msg(self._answer)
-        self._open.add(self)
-        if "IPython" in sys.modules and (shell := sys.modules["IPython"].get_ipython()) is not None:
-            shell.events.register("post_run_cell", _refresh_all)
+        _TURNS.join(self)
+
+    @property
+    def code(self) -> str:
+        """The call that rebuilds the whole annotation on a fresh copy of the AnnData."""
+        return self._session.code
 
     def _answer(self, widget: Any, message: dict[str, Any], buffers: Any = None) -> None:
-        reply = self._session.answer(message)
-        self.send(reply)
-        if "status" in reply:
-            self.code, self.problem = reply["status"]["code"], reply["status"]["problem"]
-            self._shown = store.fingerprint(self._session.adata, self._session.key)
-        if "ticket" in message:
-            _refresh_all()
+        self.send({"heard": True})
+        if message.keys() & {"tile", "markers", "export", "values"}:
+            self.send(self._session.look_up(message))
+        else:
+            _TURNS.take(self, message)
+
+    def _edit(self, message: dict[str, Any]) -> None:
+        reply = self._session.edit(message)
+        self._shown = store.fingerprint(self._session.adata, self._session.key)
+        self.problem = reply["problem"]
+        self._names = {"annotation": self._names.get("annotation"), "turn": self._names.get("turn", 0) + 1} | reply
 
 
-def _refresh_all(*_: object) -> None:
-    """Bring each viewer up to date with what a cell, or another viewer, has done."""
-    for viewer in list(Explorer._open):
-        if viewer.comm is not None and viewer._shown != store.fingerprint(viewer._session.adata, viewer._session.key):
-            viewer._answer(viewer, {"refresh": True})
+class _Turns:
+    """Cells and viewers take turns at the AnnData. ipykernel 7 answers widgets on another thread while a cell runs."""
+
+    def __init__(self) -> None:
+        self.viewers: WeakSet[Explorer] = WeakSet()
+        self.waiting: deque[tuple[Explorer, dict[str, Any]]] = deque()
+        self.lock, self.hooked, self.in_cell = threading.RLock(), False, False
+
+    def join(self, viewer: Explorer) -> None:
+        self.viewers.add(viewer)
+        if not self.hooked and "IPython" in sys.modules and (shell := sys.modules["IPython"].get_ipython()) is not None:
+            shell.events.register("pre_run_cell", self.begin_cell)
+            shell.events.register("post_run_cell", self.end_cell)
+            self.hooked, self.in_cell = True, _on_main_thread()
+
+    def begin_cell(self, *_: object) -> None:
+        with self.lock:
+            self.in_cell = True
+
+    def end_cell(self, *_: object) -> None:
+        with self.lock:
+            self.in_cell = False
+            self._work()
+
+    def take(self, viewer: Explorer, message: dict[str, Any]) -> None:
+        with self.lock:
+            self.waiting.append((viewer, message))
+            if not self.in_cell or _on_main_thread():
+                self._work()
+
+    def _work(self) -> None:
+        """Make the edits that wait, and bring each viewer up to date with what a cell or another viewer has done."""
+        while self.waiting:
+            viewer, message = self.waiting.popleft()
+            viewer._edit(message)
+        for viewer in list(self.viewers):
+            session = viewer._session
+            if viewer.comm is not None and viewer._shown != store.fingerprint(session.adata, session.key):
+                viewer._edit({})
+
+
+def _on_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
+_TURNS = _Turns()

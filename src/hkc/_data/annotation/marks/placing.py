@@ -6,7 +6,7 @@ import re
 import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,8 @@ from hkc.core.space.plane import Plane
 from hkc.core.space.strokes import Canvas
 
 if TYPE_CHECKING:
+    from collections.abc import Mapping
+
     from anndata import AnnData
 
     from hkc._data.annotation.base import Assignments
@@ -28,6 +30,19 @@ if TYPE_CHECKING:
     from hkc._types import Array
 
 _UNCHECKED = "To apply them as they are, pass `check=False`."
+
+
+class Grid(NamedTuple):
+    """The whole numbers to which the viewer rounds a section's positions."""
+
+    left: float
+    top: float
+    #: Steps to one unit of the positions.
+    zoom: float
+
+    def steps(self, xy: Array) -> Array:
+        """The rounded positions."""
+        return np.rint((xy - self[:2]) * self.zoom)
 
 
 @dataclass(frozen=True)
@@ -40,6 +55,8 @@ class Placing:
     scale: float = 1.0
     width: float | None = None
     check: bool = True
+    #: By library and plane. With the viewer's grid, a stroke hits the very spots that it hit there.
+    grids: Mapping[tuple[str | None, float | None], Grid] = field(default_factory=dict)
     _canvases: dict[tuple[str | None, float | None], Canvas] = field(default_factory=dict)
 
     @cached_property
@@ -132,7 +149,8 @@ class Placing:
         if z is not None and xy.shape[1] == 3:
             away = np.abs(xy[:, 2] - z)
             own &= away == away[own].min()
-        return Canvas(Plane(rows[own], xy[own, :2]))
+        xy, grid = xy[own, :2], self.grids.get((library, z))
+        return Canvas(Plane(rows[own], xy if grid is None else grid.steps(xy) / grid.zoom + grid[:2]))
 
     def _draw(self, shapes: list[Shape], canvas: Canvas, width: float | None) -> Assignments:
         parts: list[tuple[str, Any]] = []

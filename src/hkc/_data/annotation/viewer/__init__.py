@@ -1,0 +1,1 @@
+"""What the viewer writes down, and how it comes back into an AnnData."""

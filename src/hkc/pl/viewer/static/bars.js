@@ -1,0 +1,87 @@
+// The bars above the map, and the legend on it.
+import { button, div, download, labelled, make, onEntry, pressed, span, suggesting, swatch } from "./dom.js";
+import { doubtButton } from "./doubt.js";
+import { TOOLS, takeTool } from "./gestures.js";
+
+const only = (wanted, node) => Object.assign(node, { hidden: !wanted });
+
+export function toolBar(state, map) {
+  const tools = Object.entries(TOOLS).map(([tool, [text, key]]) => button(tool, text, () => takeTool(state, tool), `Key: ${key.toUpperCase()}`));
+  const size = make("input", { className: "size", type: "range", min: 0.5, max: 10, step: 0.5, value: state.brush });
+  const learn = make("input", { className: "learn", type: "checkbox", onchange: () => state.setLearn(learn.checked) });
+  const [undo, redo] = [["undo", "Undo (Ctrl-Z)"], ["redo", "Redo (Ctrl-Shift-Z)"]].map(([way, title]) => button(way, "", () => state.travel(way), title));
+  size.oninput = () => (state.brush = Number(size.value));
+  state.listeners.push(() => {
+    for (const tool of tools) pressed(tool, tool.className === state.tool);
+    [undo.disabled, redo.disabled, learn.checked] = [!state.work.can("undo"), !state.work.can("redo"), state.learn];
+    map.canvas.style.cursor = state.tool === "choose" ? "pointer" : state.work.locked ? "not-allowed" : "crosshair";
+  });
+  const learning = Object.assign(labelled(learn, "Learn"), { title: "After each stroke, name all tissue that is like it" });
+  return div("bar", div("group", ...tools), labelled("Size", size), div("group", undo, redo), doubtButton(state, map), only(state.work.model, learning));
+}
+
+export function layerBar(state, map) {
+  const { data } = state;
+  const option = (value, text) => make("option", { value }, text);
+  const layer = make("select", { className: "layer" }, option("names", "Your names"), option("regions", "Regions found"), option("unsure", "Least sure"));
+  layer.append(only(false, option("gene", "Gene")), make("optgroup", { label: "Columns" }, ...data.columns.map((name) => option(`column:${name}`, name))));
+  layer.onchange = () => (layer.value.startsWith("column:") ? state.show("column", layer.value.slice(7)) : state.show(layer.value));
+  const gene = onEntry(make("input", { className: "gene", type: "text", placeholder: "Find a gene" }), (typed) => {
+    const found = data.genes.includes(typed) ? typed : data.genes.find((other) => other.toLowerCase() === typed.toLowerCase());
+    if (found || !typed) return state.show(found ? "gene" : "names", found);
+    const absent = `${typed} is not included in this report, which holds ${data.genes.length} genes. It may well be in the tissue: ask for a report with it.`;
+    state.refuse(state.work.model ? `The data have no gene called ${typed}. That says nothing of the tissue.` : absent);
+  });
+  gene.setAttribute("aria-label", "Gene");
+  const opacity = make("input", { className: "opacity", type: "range", min: 0, max: 1, step: 0.05, oninput: () => (map.opacity = Number(opacity.value)) });
+  const tint = labelled("Tint", opacity);
+  let shown;
+  map.oncolour = () => {
+    const { kind, title, key } = state.layer;
+    [opacity.value, tint.hidden] = [map.opacity, !state.panel.stain];
+    if (shown !== (shown = state.layer)) [layer.value] = [kind === "column" ? key : kind, gene.reset(kind === "gene" ? title : "")];
+  };
+  return div("bar", labelled("Show", layer), only(data.genes.length, div("field", ...suggesting(gene, () => data.genes))), tint);
+}
+
+export async function saveNames(state) {
+  const names = state.data.heading.sections.map(({ name }) => name);
+  const title = names.length > 3 ? `${names[0]} to ${names.at(-1)}` : names.join(" ");
+  download(`hkc_names_${title.replace(/[^\p{L}\p{N}-]+/gu, "_").slice(0, 80)}.json`, new Blob([await state.work.toFile()], { type: "application/json" }));
+  state.changed();
+}
+
+export function fileBar(state, map, say) {
+  const { work } = state, status = span("status quiet");
+  const file = make("input", { className: "file", type: "file", accept: ".json,application/json", hidden: true });
+  file.onchange = async () => {
+    const agrees = () => confirm("What is on the page now has not been downloaded. Replace it with this file?");
+    state.changed({ problem: work.fromFile(await file.files[0].text(), agrees) });
+    file.value = "";
+  };
+  const code = make("textarea", { className: "code", readOnly: true, hidden: true, onblur: () => (code.hidden = true) });
+  const copy = button("copy", "Copy as code", async () => {
+    code.value = await work.export("code");
+    try {
+      await navigator.clipboard.writeText(code.value);
+      say("Copied. In a cell, it gives a fresh copy of the data all these names.");
+    } catch {
+      // Only a secure page may write to the clipboard.
+      Object.assign(code, { hidden: false }).select();
+    }
+  }, "One call that rebuilds all names, so that the notebook reruns without clicks");
+  state.listeners.push(() => ([status.textContent, copy.disabled] = [work.status, Boolean(work.locked)]));
+  return div(
+    "bar files", status, button("picture", "Save picture", () => map.save()),
+    ...(work.model ? [copy, code] : [button("load", "Load", () => file.click(), "Go on from a file of names"), file]),
+    button("download", "Download names", () => saveNames(state)),
+  );
+}
+
+// Names and regions have their colours in the lists beside the map.
+export function fillLegend(parent, { title, entries, listed, stops, low, high }) {
+  const bar = span("colour-bar");
+  if (stops) bar.style.background = `linear-gradient(to right, ${stops})`;
+  const parts = stops ? [low.toPrecision(2), bar, high.toPrecision(2)] : entries.slice(0, 60).map(([name, colour]) => span("", swatch(colour), name));
+  only(!listed, parent).replaceChildren(make("b", {}, title ?? ""), ...parts);
+}

@@ -1,0 +1,222 @@
+// What is shown, and the user's edits as steps. There is no DOM here.
+//
+// `work` keeps the steps: in a notebook Python does, and in a report the browser.
+import { Spots } from "./spots.js";
+
+export class State {
+  static async load(data, work) {
+    const [values, markers, tiles] = [data.values, data.markers, data.tiles ?? {}].map((own) => new Map(Object.entries(own)));
+    const state = Object.assign(new State(), {
+      data, work, values, markers, tiles, spots: await Spots.load(data), nodes: data.nodes, panel: data.panels[0], listeners: [],
+      open: new Set(Array.from({ length: data.level - 1 }, (_, i) => i + 1)), chosen: null, name: null, drafts: new Map(),
+      tool: "choose", brush: 1.5, learn: Boolean(work.model), layer: { kind: "names" }, against: "rest", informative: true, problem: "",
+    });
+    await work.open(state);
+    return state;
+  }
+
+  changed(part = {}) {
+    Object.assign(this, part);
+    for (const listener of this.listeners) listener();
+  }
+
+  // The proposed tree.
+  children(node) {
+    return node.split ? this.nodes.slice(2 * node.split - 1, 2 * node.split + 1) : [];
+  }
+
+  regions(node = this.nodes[0]) {
+    return this.open.has(node.split) ? this.children(node).flatMap((child) => this.regions(child)) : [node];
+  }
+
+  regionOf(spot) {
+    const leaf = this.spots.leaves[spot] - 1;
+    return this.regions().find((node) => node.first <= leaf && leaf <= node.last);
+  }
+
+  siblingOf(node) {
+    const place = this.nodes.indexOf(node);
+    return place ? this.nodes[place % 2 ? place + 1 : place - 1] : null;
+  }
+
+  setOpen(open) {
+    this.open = new Set(open);
+    // A chosen branch that is now hidden gives way to the region that holds it.
+    const { chosen } = this;
+    const holder = chosen && this.regions().find((node) => node.first <= chosen.first && chosen.last <= node.last);
+    this.changed({ chosen: holder ?? chosen });
+  }
+
+  toggle(node) {
+    const below = (one) => (one.split ? [one.split, ...this.children(one).flatMap(below)] : []);
+    const closed = below(node);
+    if (node.split) this.setOpen(this.open.has(node.split) ? [...this.open].filter((j) => !closed.includes(j)) : [...this.open, node.split]);
+  }
+
+  // The commonest name of a node's spots in a layer of the annotation, and its share of them.
+  commonest(node, layer) {
+    const { names, spots: { leaves } } = this, width = names.entries.length;
+    const table = (names.tables[layer] ??= names[layer].reduce(
+      (counts, code, spot) => (counts[leaves[spot] * width + code]++, counts), new Uint32Array((this.nodes[0].last + 2) * width),
+    ));
+    const counts = new Uint32Array(width);
+    for (let i = (node.first + 1) * width; i < (node.last + 2) * width; i++) counts[i % width] += table[i];
+    const code = counts.indexOf(Math.max(...counts));
+    return { name: names.entries[code]?.name ?? "", share: counts[code] / counts.reduce((a, b) => a + b) };
+  }
+
+  // The name that was given to the whole of a branch, whatever has been learnt or marked since.
+  givenTo(node) {
+    const { name, share } = this.commonest(node, "branches");
+    return share === 1 ? name : "";
+  }
+
+  // The names, each parent before its children, and then those that are typed but not drawn yet.
+  get listed() {
+    const { names } = this, { covers } = names;
+    const known = names.grouped().map((code) => ({
+      name: names.entries[code].name, colour: names.entries[code].colour, depth: names.lineage(code).length - 1,
+      size: names.sizes.reduce((sum, size, own) => sum + size * covers[code][own], 0), own: names.sizes[code], marked: names.marked[code],
+    }));
+    const drafts = [...this.drafts].filter(([name]) => !names.codeOf(name));
+    return [...known, ...drafts.map(([name, colour]) => ({ name, colour, depth: 0, size: 0, own: 0, marked: 0 }))];
+  }
+
+  // A new name gets the colour that it `wishes`, or else the next of those that Python has sent.
+  colourOf(name, wishes) {
+    const { listed, names: { spare } } = this;
+    const free = [wishes, ...spare].find((colour) => colour && listed.every((entry) => entry.colour !== colour));
+    return listed.find((entry) => entry.name === name)?.colour || free || spare[listed.length % spare.length];
+  }
+
+  refuse(problem) {
+    this.changed({ problem });
+  }
+
+  // `fresh` are the names that the step may add, with their colours.
+  perform(step, ...fresh) {
+    if (this.work.locked) return this.changed();
+    const table = ({ entries }) => JSON.stringify(entries.filter(Boolean).map(({ name, parent, colour }) => [name, parent, colour]));
+    const names = this.names.after([{ ...step, shown: fresh }]);
+    // With the colours in the step, Python has none left to choose otherwise.
+    if (table(names) !== table(this.names)) step.shown = names.grouped().map((code) => [names.entries[code].name, names.entries[code].colour]);
+    this.work.add(step);
+    this.changed({ names, problem: "" });
+  }
+
+  coloured(name, wishes) {
+    return [name, this.colourOf(name, wishes)];
+  }
+
+  isFree(name) {
+    const taken = this.nodes.some((node) => node.id === name);
+    if (taken) this.refuse(`“${name}” is what the tree calls a region. Choose another name.`);
+    return !taken;
+  }
+
+  chooseName(name) {
+    this.changed({ name, chosen: null, tool: this.tool === "lasso" ? "lasso" : "brush", problem: "" });
+  }
+
+  addName(name) {
+    if (!name || !this.isFree(name)) return;
+    this.drafts.set(...this.coloured(name));
+    this.chooseName(name);
+  }
+
+  // `points` are on the map. A brush has a `radius`, and a lasso none.
+  draw(points, radius) {
+    const { grid, library, z } = this.panel, zoom = grid[2];
+    const round = (value) => Number(value.toFixed(Math.min(Math.max(Math.ceil(Math.log10(zoom)), 0), 20)));
+    const path = points.map((point) => point.map((value, axis) => round(value / zoom + grid[axis])));
+    const mark = this.tool === "eraser" ? "" : this.name;
+    const step = { mark, library, z, ...(radius ? { line: path, width: round((2 * radius) / zoom) } : { polygon: path }) };
+    if (this.spots.under(step).length) this.perform(step, this.coloured(mark));
+    else this.refuse("That stroke lies beside the measured spots, and marks nothing.");
+  }
+
+  nameBranch(node, name) {
+    if (this.isFree(name)) this.perform({ branch: node.id, name }, this.coloured(name, node.colour));
+  }
+
+  // Whether `name` is `other`, or lies under it.
+  isUnder(name, other) {
+    return name === other || this.names.lineage(this.names.codeOf(name)).includes(this.names.codeOf(other));
+  }
+
+  // To a name that is there already, it merges the two.
+  rename(old, name) {
+    if (!name || name === old || !this.isFree(name)) return;
+    if (this.isUnder(name, old)) return this.refuse(`“${name}” lies under “${old}”. Drag it out before you merge them.`);
+    const colour = this.colourOf(old);
+    if (this.drafts.delete(old) && !this.drafts.has(name)) this.drafts.set(name, colour);
+    if (this.name === old) this.name = name;
+    this.names.codeOf(old) ? this.perform({ rename: old, name }) : this.changed();
+  }
+
+  recolour(name, colour) {
+    if (this.drafts.has(name)) this.drafts.set(name, colour);
+    this.names.codeOf(name) ? this.perform({ colours: [[name, colour]] }) : this.changed();
+  }
+
+  // The parent "" frees a name.
+  nest(name, parent) {
+    const { names } = this;
+    if (parent === (names.entries[names.entries[names.codeOf(name)]?.parent]?.name ?? "") || parent === name) return;
+    if (this.isUnder(parent, name)) return this.refuse(`“${parent}” lies under “${name}”. Drag it out first.`);
+    this.perform({ nest: name, parent }, this.coloured(name), this.coloured(parent));
+  }
+
+  remove(name) {
+    this.drafts.delete(name);
+    if (this.name === name) Object.assign(this, { name: null, tool: "choose" });
+    this.names.codeOf(name) ? this.perform({ delete: name }) : this.changed();
+  }
+
+  travel(way) {
+    if (this.work.can(way)) this.work.travel(way);
+    this.changed({ problem: "" });
+  }
+
+  // After an undo or a redo, show the patient that it changed, and keep the brush on its name.
+  travelled(way, step) {
+    if ("mark" in step) this.panel = this.spots.panelOf(step) ?? this.panel;
+    const [from, to] = way === "undo" ? [step.name, step.rename] : [step.rename, step.name];
+    if ("rename" in step && !this.names.codeOf(from)) {
+      this.drafts.delete(from);
+      if (this.name === from) this.name = to;
+    }
+    this.changed();
+  }
+
+  setLearn(learn) {
+    if (learn && !this.work.locked) this.work.ask({ learn });
+    this.changed({ learn });
+  }
+
+  // Layers, markers and tiles. A report has some of them, and a notebook asks for any.
+  show(kind, title) {
+    const key = `${kind}:${title}`;
+    // A column may have been edited since.
+    if (title !== undefined && (kind === "column" || !this.values.has(key))) this.work.send?.({ kind, values: title });
+    this.changed({ layer: { kind, title, key }, problem: "" });
+  }
+
+  get subject() {
+    return this.chosen ? `node:${this.chosen.id}` : this.names.codeOf(this.name) ? `name:${this.name}` : null;
+  }
+
+  fetch(part, key, message) {
+    if (this.work.send && !this[part].has(key)) {
+      this[part].set(key, null);
+      this.work.send(message);
+    }
+    return this[part].get(key);
+  }
+
+  // As rows of a gene and its fold change; nothing while they are unknown.
+  markersOf(subject, against = "rest") {
+    const found = this.data.genes.length ? this.fetch("markers", subject, { markers: subject }) : null;
+    return (found?.[against] ?? found?.rest)?.filter(([, , common]) => !(common && this.informative)).slice(0, this.data.nGenes);
+  }
+}
