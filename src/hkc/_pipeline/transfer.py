@@ -121,8 +121,9 @@ def _refined(annotation: Annotation, query: Input, result: Result, trust: Array)
     except ValueError:  # only one name was carried
         return annotation
     learnt, kept = Spreader.prepare(query, result)(annotation).annotation, annotation.carried >= 0
-    assert learnt.confidence is not None and learnt.coarser is not None
-    confidence = np.column_stack([learnt.coarser, learnt.confidence]) * (trust * kept).astype(np.float32)[:, None]
+    own, carried = learnt.confidences, annotation.confidences
+    # The learner cannot tell if all its hints are wrong. The model's confidence was tried on sections left out.
+    confidence = (own * (trust * kept).astype(np.float32)[:, None] + carried) / 2
     return annotation.with_learnt(np.where(kept, learnt.learnt, annotation.learnt), confidence)
 
 

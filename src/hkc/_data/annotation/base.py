@@ -74,6 +74,12 @@ class Annotation:
             table[[self.names.codes[own] for own in self.names.lineage(name)], code] = True
         return table
 
+    @property
+    def confidences(self) -> Array:
+        """As `with_learnt` takes them."""
+        assert self.confidence is not None and self.coarser is not None
+        return np.column_stack([self.coarser, self.confidence])
+
     def called(self, name: str) -> Array:
         """The mask of the spots that go by `name`, or by a name below it."""
         return self.covers[self.names.codes.get(name, -1)][self.shown]

@@ -77,11 +77,16 @@ class Classes:
         priors = np.where(self.sizes > 0, SIZE_POWER * np.log(self.sizes.clip(1)), -1e9)
         return Rule(weights.astype(np.float32), (priors - (weights * means.T).sum(axis=0) / 2).astype(np.float32))
 
-    def shifts(self, points: Array, batches: Array) -> Array:
-        """For each batch, what is left of its mean once its make-up is accounted for."""
-        return np.array([self._shift(points[rows]) if len(rows) else 0 * points[0] for rows in members(batches)], "f4")
+    def shifts(self, points: Array, batches: Array, *, lopsided: bool = False) -> Array:
+        """For each batch, what is left of its mean once its make-up is accounted for.
 
-    def _shift(self, points: Array) -> Array:
+        With `lopsided` it is the other reading, by which a batch may well lack whole classes.
+        """
+        own = (1.0, 0) if lopsided else (MAKE_UP, ROUNDS)
+        found = [self._shift(points[rows], *own) if len(rows) else 0 * points[0] for rows in members(batches)]
+        return np.array(found, np.float32)
+
+    def _shift(self, points: Array, make_up: float, rounds: int) -> Array:
         rule, mean, shares = self.rule, points.mean(axis=0), self.sizes / self.sizes.sum()
         # An effect favours no direction, so the offset along the axes on which no classes differ tells its size.
         whiten = whitener(self._shrunken)
@@ -89,7 +94,7 @@ class Classes:
         between, axes = np.linalg.eigh((centred.T * shares) @ centred)
         offset = (mean - shares @ self.means) @ whiten @ axes
         effect = np.mean(offset[: max(len(offset) // 2, 1)] ** 2) + 1e-12
-        shift = offset * effect / (effect + MAKE_UP * between.clip(0)) @ np.linalg.pinv(whiten @ axes)
-        for _ in range(ROUNDS):
+        shift = offset * effect / (effect + make_up * between.clip(0)) @ np.linalg.pinv(whiten @ axes)
+        for _ in range(rounds):
             shift = mean - softmax(rule(points - shift.astype(np.float32)), axis=1).mean(axis=0) @ self.means
         return shift

@@ -27,7 +27,7 @@ PRIOR_SPOTS = 8.0
 #: The least WL steps on the attributes. Another patient's single spots differ too much.
 POOLING = 4
 #: What the scores are divided by, and the share of the confidence that holds, where no section can be left out.
-TEMPERATURE, TRUST = 4.0, 0.9
+TEMPERATURE, TRUST = 2.0, 0.9
 #: The values of the two that are tried where one can, and the most sections that are left out in turn.
 _TEMPERATURES, _TRUSTS, MAX_FOLDS = np.geomspace(1, 64, 13), np.linspace(0.5, 0.98, 13), 10
 

@@ -32,7 +32,7 @@ class _Plan(NamedTuple):
     """What is learnt from a query's sample, for each tile to apply. Arrays have one row a batch."""
 
     classifier: Classifier
-    #: For the leaves and any names: the shifts, and which classes are one at each level.
+    #: For the leaves and any names: the shifts by both readings, and which classes are one at each level.
     shifts: list[Array]
     kin: list[Array]
     ruler: Ruler
@@ -59,10 +59,13 @@ def carry(
     nodes, width = sample_of(layout, rng), classifier.leaves.classes.means.shape[1] // 2
     points, pooled = _parted(embedded(values, layout.graph, nodes, classifier.n_hops), width)
     batches, ruler = layout.batches[nodes], Ruler.of(classifier.leaves.classes, values.shape[1] - width)
-    shifts = [head.classes.shifts(points, batches) * correct for head in _heads(classifier)]
+    shifts = [
+        np.stack([head.classes.shifts(points, batches, lopsided=own) for own in (False, True)], axis=1) * correct
+        for head in _heads(classifier)
+    ]
     origins, groups = np.zeros((len(shifts[0]), values.shape[1]), np.float32), members(batches)
     for batch, rows in ((batch, rows) for batch, rows in enumerate(groups) if len(rows) and correct):
-        origins[batch] = start = np.r_[shifts[0][batch, width:], pooled[rows, width:].mean(axis=0)]
+        origins[batch] = start = np.r_[shifts[0][batch, 0, width:], pooled[rows, width:].mean(axis=0)]
         distance, origin = ruler.settled(pooled[rows], 0 * start)
         if distance < CLOSER * np.quantile(ruler.nearest(pooled[rows] - start)[1], MATCHING):
             origins[batch] = origin
@@ -97,7 +100,12 @@ def _name_tile(tile: Tile, attributes: Any, batches: Array, plan: _Plan) -> list
     stranges, found = [(ratios > 1).astype(np.float32), unsure.astype(np.float32)], []
     for head, shifts, kin, strange in zip(_heads(classifier), plan.shifts, plan.kin, stranges, strict=False):
         rule = head.classes.rule
-        scores = rule(points[: len(graph)]) - (shifts @ rule.weights)[batches[: len(graph)]]
-        chances = smooth(softmax(scores / np.float32(head.temperature), axis=1), graph, SMOOTHING)[:n]
-        found.append(named(chances.argmax(axis=1), chances * (head.trust * (1 - strange[:, None])), kin, strange))
+        scores, offsets = rule(points[: len(graph)]), (shifts @ rule.weights)[batches[: len(graph)]]
+        chances, other = (
+            smooth(softmax((scores - offsets[:, reading]) / np.float32(head.temperature), axis=1), graph, SMOOTHING)[:n]
+            for reading in range(2)
+        )
+        # A section without its tumour looks like a shifted one with some. A name is sure only if both readings agree.
+        sure = np.minimum(chances, other) * (head.trust * (1 - strange[:, None]))
+        found.append(named(chances.argmax(axis=1), sure, kin, strange))
     return found

@@ -27,6 +27,8 @@ MAX_MARKS = 1200
 HINT_MARKS, HINT_BELIEF = 1.5, 0.2
 #: A name with more than this many times the median name's marks was outlined, and weighs less for reaching further.
 OUTLINED = 4
+#: A name's marks that a spot is compared with. One alone may lie at the edge of other tissue.
+NEAREST = 15
 #: A mark whose name already leads by this much only confirms it, and moves nothing.
 CONFIRMED = 0.3
 
@@ -76,7 +78,7 @@ class Belief:
     """What the evidence says of each anchor, as (anchor, class)."""
 
     values: Array
-    #: The kernel with the class's nearest mark, and the hints.
+    #: The kernel with the class's nearest marks, and the hints.
     likeness: Array
     hinted: Array
     #: For each anchor, whether it has a mark.
@@ -106,7 +108,8 @@ class Belief:
         change = (targets - values)[rows] * (1 - lead / CONFIRMED).clip(0, 1)[:, None]
         values = values + regression(np.vstack([change, 0 * values[weak[free]]]))
         for name in range(k):
-            likeness[:, name] = regression.kernel[:, np.flatnonzero(names[rows] == name)].max(axis=1, initial=0)
+            if (own := regression.kernel[:, np.flatnonzero(names[rows] == name)]).size:
+                likeness[:, name] = np.sort(own, axis=1)[:, -NEAREST:].mean(axis=1)
         return cls(values, likeness, at.hinted, targets.any(axis=1), regression)
 
     def carry(self, values: Array) -> Array:

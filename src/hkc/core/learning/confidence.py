@@ -20,11 +20,11 @@ if TYPE_CHECKING:
 SHARE, LEAST_SHARE = 0.3, 0.01
 #: Nats for its share of all the tissue, likewise. A name that is seldom given is more often wrong.
 COMMON = 0.21
-#: Nats for the likeness to its nearest mark, and for the belief in it.
+#: Nats for the likeness to its nearest marks, and for the belief in it.
 LIKENESS, BELIEF = 2.7, 3.7
 #: Nats for none of the names: at the outset, less for familiar tissue, more for doubtful hints and in a section
 #: without evidence.
-NONE, FAMILIAR, DOUBT, ELSEWHERE = 0.0, 2.65, 1.0, 1.9
+NONE, FAMILIAR, DOUBT, ELSEWHERE = -0.3, 2.65, 1.0, 2.1
 #: Tissue resembles no name if there are no hints, and it has less than this likeness to any mark.
 STRANGE = 0.25
 
