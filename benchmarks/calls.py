@@ -31,6 +31,8 @@ def calls():
         "The main call": best(lambda: hkc.tl.hkc(adata)),
         "`cut`": best(lambda: hkc.tl.cut(adata, 12)),
         "`rank_splits`": best(lambda: hkc.tl.rank_splits(adata)),
+        "`margin`": best(lambda: hkc.tl.margin(adata, "split 2")),
+        "`patches`, with `split`": best(lambda: hkc.tl.patches(adata, split=True, min_obs=20), 1),
     }
     for n in (10, 333_000):
         mark_some(adata, n)

@@ -12,6 +12,7 @@ LAYERS = [
     "_types", "_checks", "_files", "_text", "core.constants", "core.compute", "core.space", "core.presets",
     "core.expression", "core.kernels",
     "core.modalities", "core.clustering", "core.learning", "core.carrying", "core.batches", "core.comparison",
+    "core.margins",
     "core.default", "core.paper", "core.methods", "core.estimator", "_data", "_pipeline",
     "metrics", "pp", "tl", "get", "pl", "io", "datasets", "cli", "__main__",
 ]  # fmt: skip

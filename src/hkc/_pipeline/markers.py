@@ -25,9 +25,19 @@ def read_logged(source: Source, result: Result) -> Logged:
 
 
 def rank_markers(
-    logged: Logged | None, modalities: list[Modality], result: Result, *, method: str, n_genes: int, max_spots: int
+    logged: Logged | None,
+    modalities: list[Modality],
+    result: Result,
+    hidden: Any,
+    *,
+    method: str,
+    n_genes: int,
+    max_spots: int,
 ) -> pd.DataFrame | None:
-    """One row a split, side and gene, the strongest first. With `modalities`, their columns follow the genes."""
+    """One row a split, side and gene, the strongest first. With `modalities`, their columns follow the genes.
+
+    `hidden` may be the mask of the genes that are not listed.
+    """
     order = np.random.default_rng(0).permutation(len(result.leaves))
     shuffled = result.leaves[order]
     having = [np.isin(order, modality.present) for modality in modalities]
@@ -40,6 +50,7 @@ def rank_markers(
         table = compare_sides(values, n_left, method)
         table = table if folds is None else table.assign(logfoldchanges=folds)
         table.insert(0, "names", names.to_numpy(object))
+        table = table[~hidden] if name == EXPRESSION and np.any(hidden) else table
         right = table.assign(side="right", scores=-table["scores"], logfoldchanges=-table["logfoldchanges"])
         best = pd.concat(
             [own[own["scores"] > 0].nlargest(n_genes, "scores") for own in (table.assign(side="left"), right)]

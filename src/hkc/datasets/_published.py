@@ -9,8 +9,11 @@ import pandas as pd
 import scanpy as sc
 
 from hkc._checks import check_choice
+from hkc._data.read.units import VISIUM, lattice_microns
 from hkc.datasets._manifest import Manifest
 from hkc.io import read_her2st, read_slideseq
+from hkc.io._slideseq import puck_microns
+from hkc.io._tables import with_unit
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -58,7 +61,7 @@ def dlpfc(section: str | int = "151673", *, folder: str | Path | None = None) ->
         region=labels["layer"][labels["section"] == section].astype("category")
     )
     adata.obsm["spatial"] = spots[["x", "y"]].to_numpy(float)
-    return adata
+    return with_unit(adata, lattice_microns(adata.obs, adata.obsm["spatial"], VISIUM))
 
 
 def slideseq(*, folder: str | Path | None = None, source: Literal["portal", "squidpy"] = "portal") -> AnnData:
@@ -76,7 +79,8 @@ def slideseq(*, folder: str | Path | None = None, source: Literal["portal", "squ
     if source == "squidpy":
         from squidpy.datasets import slideseqv2
 
-        return slideseqv2(None if folder is None else str(Path(folder, "slideseqv2.h5ad")))
+        adata = slideseqv2(None if folder is None else str(Path(folder, "slideseqv2.h5ad")))
+        return with_unit(adata, puck_microns(adata.obsm["spatial"]))
     manifest = Manifest.load("slideseq")
     expression, locations = manifest.fetch(list(manifest.content["urls"]), "", folder)
     return read_slideseq(expression, locations)

@@ -10,6 +10,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from hkc._checks import check_choice, check_integer, check_number, resolve_seed
+from hkc._data.read.units import MICRONS
 
 if TYPE_CHECKING:
     from hkc._types import Array, Seed
@@ -67,7 +68,7 @@ def simulate(
 
     Returns
     -------
-    Counts in ``X``, positions in ``obsm["spatial"]``, and the truth in ``obs["region"]``
+    Counts in ``X``, positions in µm in ``obsm["spatial"]``, and the truth in ``obs["region"]``
     and ``obs["cell_type"]``. A region's name is its path in the true tree, such as
     ``tumour.invasive.core``.
     """
@@ -93,6 +94,7 @@ def simulate(
     obs = {
         "region": pd.Categorical.from_codes(region, names),
         "cell_type": pd.Categorical.from_codes(cell_type, [f"type_{i}" for i in range(_N_CELL_TYPES)]),
+        MICRONS: 1.0,
     }
     return AnnData(
         _counts(rates, region * _N_CELL_TYPES + cell_type, totals, rng),

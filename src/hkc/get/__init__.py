@@ -1,5 +1,6 @@
 """A stored result as tables and text."""
 
+from ._margin import margin
 from ._modalities import modalities
 from ._names import names
 from ._patches import patches
@@ -9,6 +10,7 @@ from ._tree import evidence, newick, split_markers, tree
 __all__ = [
     "comparison",
     "evidence",
+    "margin",
     "modalities",
     "names",
     "newick",

@@ -1,33 +1,57 @@
-"""The connected pieces of the regions."""
+"""The pieces of the regions."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from hkc._data import store
 from hkc._data.display.sections import sections_of
-from hkc.core.space.outlines import measure_patches
+from hkc._data.measures.pieces import Pieces
+from hkc._data.read.spatialdata import plain_table
+from hkc._data.result.regions import spots_of
+from hkc.core.space.pieces import measure, nearest_pieces
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
 
-def patches(adata: AnnData, key: str = "hkc") -> pd.DataFrame:
-    """One row for each connected piece of each region, the largest of a region first.
+def patches(adata: AnnData, key: str = "hkc", *, near: Any = None, table_key: str | None = None) -> pd.DataFrame:
+    """One row for each piece of each region, the largest of a region first.
 
-    Regions go by their names, if they have any. The columns are ``region``, ``library``, ``n_obs``,
-    ``area`` and ``perimeter`` in the unit of the positions, ``elongation`` (the long axis over the short
-    one), the centre ``x`` and ``y``, and the other regions that it ``touches``.
+    The pieces and their ids are those of :func:`hkc.tl.patches`; without that call, the connected ones. Regions go
+    by their names, if they have any.
+
+    Parameters
+    ----------
+    near
+        Look for the ``nearest`` piece only in this region.
+
+    Returns
+    -------
+    The columns ``region``, ``library``, ``n_obs``, ``area``, ``perimeter``, ``elongation`` (the long axis over the
+    short one), the centre ``x`` and ``y``, the other regions that it ``touches``, ``roundness`` (4π times the area
+    over the squared perimeter of the outer outline, so 1 for a disc), the ``nearest`` piece of another region, and the
+    ``distance`` from edge to edge. Lengths are in the unit of the positions. Where the µm are known, there are also
+    ``area_um2``, ``perimeter_um`` and ``distance_um``.
     """
-    result, tables = store.read(adata, key), []
-    titles, _, codes = result.titled
+    result, tables = store.read(adata := plain_table(adata, table_key), key), []
+    (titles, _, codes), pieces = result.titled, Pieces.of(adata, key, result)
+    sought = None if near is None else pd.Series(spots_of(result, near)).groupby(pieces.ids).mean() > 0.5
     for section in sections_of(adata, result):
-        tables.append(table := measure_patches(section, codes))
-        table.insert(1, "library", section.name)
-    table = pd.concat(tables).sort_values(["label", "n_obs"], ascending=[True, False], ignore_index=True)
-    table.insert(0, "region", pd.Categorical.from_codes(table.pop("label").astype(int), titles))
-    return table.assign(touches=[tuple(titles[code] for code in touched) for touched in table["touches"]]).rename_axis(
-        "patch"
-    )
+        if not len(table := measure(section, pieces.ids, codes, fill=pieces.fill)):
+            continue
+        ids, shapes = table.index.to_numpy(), table.pop("outline").to_numpy()
+        wanted = np.ones(len(ids), bool) if sought is None else sought[ids].to_numpy()
+        nearest, distances = nearest_pieces(shapes, pieces.regions[ids], wanted, section.diameter / 2)
+        table.insert(0, "library", section.name)
+        table = table.assign(nearest=pd.array(np.where(nearest < 0, None, ids[nearest]), "Int64"), distance=distances)
+        if (microns := section.microns) is not None:
+            table["area_um2"] = table["area"] * microns**2
+            table[["perimeter_um", "distance_um"]] = table[["perimeter", "distance"]] * microns
+        tables.append(table)
+    table = pd.concat(tables).sort_index().rename_axis("patch")
+    table.insert(0, "region", pieces.titled(table.index.to_numpy()))
+    return table.assign(touches=[tuple(titles[code] for code in touched) for touched in table["touches"]])

@@ -10,6 +10,7 @@ import pandas as pd
 from hkc._checks import check_integer, check_number
 from hkc._data import store
 from hkc._data.annotation.base import cross_table
+from hkc._data.measures.pieces import Pieces
 from hkc._data.read.expression import stored_source
 from hkc._data.read.samples import as_pseudobulk, read_samples
 from hkc._data.result.regions import spots_of
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 
     from anndata import AnnData
 
+    from hkc._data.read.samples import Samples
+    from hkc._data.result.base import Result
     from hkc._types import Array
 
 
@@ -95,10 +98,11 @@ def sharing(
 
 def pseudobulk(
     adata: AnnData,
-    sample_key: str,
+    sample_key: str | None = None,
     key: str = "hkc",
     *,
     regions: Iterable[Any] | None = None,
+    patches: bool = False,
     layer: str | None = None,
     min_spots: int = 1,
 ) -> AnnData:
@@ -109,11 +113,13 @@ def pseudobulk(
     adata
         Holds a result of :func:`hkc.tl.hkc`, and counts or values that they can be restored from.
     sample_key
-        Column of ``.obs`` that names the sample.
+        Column of ``.obs`` that names the sample; by default the library.
     key
         Where the result is.
     regions
         Leaves, branches or names, as :func:`hkc.tl.annotate` takes them; by default each leaf.
+    patches
+        Sum each piece of :func:`patches` apart, and give its id in ``obs[key + "_patch"]``.
     layer
         Where the counts are; by default where the result took them from.
     min_spots
@@ -126,28 +132,57 @@ def pseudobulk(
     ``psbulk_counts`` and the layer ``psbulk_props``, the share of spots with a count.
     """
     result, min_spots = store.read(adata, key), check_integer("min_spots", min_spots, 1)
+    sample_key = sample_key or result.params.get("library_key")
+    samples = read_samples(adata, sample_key, labelled := result.leaves >= 0)
+    logged = Logged.of(stored_source(adata, result, layer), np.flatnonzero(labelled))
+    require_counts(logged.values, "A pseudobulk")
+    if patches and regions is not None:
+        raise ValueError("The pieces have their regions already. Pass `regions` to `hkc.tl.patches`.")
+    counts, seen, own = (
+        _by_piece(logged, samples, Pieces.of(adata, key, result), key)
+        if patches
+        else _by_region(logged, samples, result, regions, key)
+    )
+    obs = samples.table.iloc[own.pop("sample").to_numpy()]
+    obs = obs.drop(columns=[name for name in obs if str(name).startswith(f"{key}_")])
+    obs = obs.assign(**{name: column.array for name, column in own.items()})
+    counts = np.rint(counts).astype(np.int64)
+    obs = obs.assign(psbulk_cells=obs["n_spots"], psbulk_counts=counts.sum(axis=1))
+    obs.index = obs.index + "_" * bool(sample_key) + obs[f"{key}_patch" if patches else key].astype(str).to_numpy()
+    kept = obs["n_spots"].to_numpy() >= min_spots
+    shares = seen[kept] / obs["n_spots"].to_numpy()[kept, None]
+    return as_pseudobulk(counts[kept], shares, obs[kept], logged.names, adata)
+
+
+def _by_region(
+    logged: Logged, samples: Samples, result: Result, regions: Iterable[Any] | None, key: str
+) -> tuple[Array, Array, pd.DataFrame]:
+    """The counts and the spots that have one, for each sample and region, and what each row is."""
     wanted = list(
         dict.fromkeys(result.labels) if regions is None else [regions] if isinstance(regions, str | int) else regions
     )
     parts, nodes = _parts([spots_of(result, region) for region in wanted], result.leaves >= 0)
-    samples = read_samples(adata, sample_key, labelled := result.leaves >= 0)
-    logged = Logged.of(stored_source(adata, result, layer), np.flatnonzero(labelled))
-    require_counts(logged.values, "A pseudobulk")
     n, k = len(samples.table), nodes.shape[1]
-    groups = np.where(labelled, samples.codes * k + parts, -1)
-    counts = np.rint(nodes @ logged.sums(groups, n * k).reshape(n, k, -1)).astype(np.int64).reshape(n * len(wanted), -1)
-    seen = (nodes @ logged.sums(groups, n * k, seen=True).reshape(n, k, -1)).reshape(counts.shape)
-    titles = [",".join(map(str, region)) if isinstance(region, tuple) else str(region) for region in wanted]
-    obs = samples.table.loc[samples.table.index.repeat(len(wanted))]
-    obs = obs.drop(columns=[name for name in obs if str(name).startswith(f"{key}_")]).assign(
-        **{key: pd.Categorical(titles * n, list(dict.fromkeys(titles)))},
-        n_spots=(set_sizes(groups, n * k).reshape(n, k) @ nodes.T).ravel(),
+    groups = np.where(samples.codes >= 0, samples.codes * k + parts, -1)
+    counts, seen = (
+        (nodes @ logged.sums(groups, n * k, seen=own).reshape(n, k, -1)).reshape(n * len(wanted), -1)
+        for own in (False, True)
     )
-    obs = obs.assign(psbulk_cells=obs["n_spots"], psbulk_counts=counts.sum(axis=1))
-    obs.index = obs.index + "_" + obs[key].astype(str).to_numpy()
-    kept = obs["n_spots"].to_numpy() >= min_spots
-    shares = seen[kept] / obs["n_spots"].to_numpy()[kept, None]
-    return as_pseudobulk(counts[kept], shares, obs[kept], logged.names, adata)
+    titles = [",".join(map(str, region)) if isinstance(region, tuple) else str(region) for region in wanted]
+    rows = {
+        "sample": np.arange(n).repeat(len(wanted)),
+        key: pd.Categorical(titles * n, list(dict.fromkeys(titles))),
+        "n_spots": (set_sizes(groups, n * k).reshape(n, k) @ nodes.T).ravel(),
+    }
+    return counts, seen, pd.DataFrame(rows)
+
+
+def _by_piece(logged: Logged, samples: Samples, pieces: Pieces, key: str) -> tuple[Array, Array, pd.DataFrame]:
+    known, groups, n = (samples.codes >= 0) & (pieces.ids >= 0), np.full(len(pieces.ids), -1), len(samples.table)
+    pairs, groups[known] = np.unique((pieces.ids.astype(np.int64) * n + samples.codes)[known], return_inverse=True)
+    ids, sample = np.divmod(pairs, n)
+    rows = {"sample": sample, key: pieces.titled(ids), f"{key}_patch": ids, "n_spots": set_sizes(groups, len(ids))}
+    return logged.sums(groups, len(ids)), logged.sums(groups, len(ids), seen=True), pd.DataFrame(rows)
 
 
 def _parts(masks: list[Array], labelled: Array) -> tuple[Array, Array]:

@@ -44,4 +44,16 @@ def read_cosmx(files: Bundle) -> AnnData:
     names = pd.Index(["_".join(parts[place].strip().removesuffix(".0") for place in (cell, fov)) for parts in ids])
     adata = from_table(counts._replace(rows=names), counts_path, table.index)
     # Cell 0 of each field holds the transcripts outside all cells.
-    return join(adata, counts_path, table, path, ignored=names.str.startswith("0_"))
+    return join(adata, counts_path, table, path, ignored=names.str.startswith("0_"), microns=_microns(table))
+
+
+def _microns(table: pd.DataFrame) -> float | None:
+    """The pixel differs between instruments, so it is known only where the table has one measure in both units."""
+    numbers = table.select_dtypes("number")
+    if {"Area", "Area.um2"} <= set(numbers):
+        found = (numbers["Area.um2"] / numbers["Area"]).median() ** 0.5
+    elif "x_slide_mm" in numbers and numbers["x"].std() > 0:
+        found = 1000 * numbers["x_slide_mm"].std() / numbers["x"].std()
+    else:
+        return None
+    return float(found) if 0.05 < found < 0.5 else None

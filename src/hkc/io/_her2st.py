@@ -10,10 +10,11 @@ import pandas as pd
 
 from hkc._data.read.images import MAX_PIXELS
 from hkc._data.read.stains import read_picture
+from hkc._data.read.units import ST_ARRAY, lattice_microns
 from hkc._text import Table
 from hkc.io._counts import read_matrix
 from hkc.io._frames import read_frame
-from hkc.io._tables import from_table, join
+from hkc.io._tables import from_table, join, with_unit
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -70,7 +71,7 @@ def _read(counts: Path, spots: Path, labels: Path | None) -> AnnData:
     adata = join(from_table(read_matrix(Table.open(counts)), counts, table.index), counts, table, spots, lenient=True)
     if labels is not None:
         adata.obs.insert(0, "region", _read_labels(labels, adata.obs_names))
-    return adata
+    return with_unit(adata, lattice_microns(adata.obs, adata.obsm["spatial"], ST_ARRAY))
 
 
 def _find(folder: Path, stem: str) -> Path | None:

@@ -22,4 +22,5 @@ def read_merscope(files: Bundle) -> AnnData:
         path, {"x": ("center_x",), "y": ("center_y",)}, {"id": ("EntityID", "cell", "cell_id", "", "Unnamed: 0")}
     )
     table = table.assign(center_x=table["x"], center_y=table["y"]).set_index("id")
-    return join(from_table(read_matrix(Table.open(counts_path)), counts_path, table.index), counts_path, table, path)
+    adata = from_table(read_matrix(Table.open(counts_path)), counts_path, table.index)
+    return join(adata, counts_path, table, path, microns=1)

@@ -17,9 +17,10 @@ from hkc._checks import check_number
 from hkc._data import store
 from hkc._data.annotation.marks.classes import classification
 from hkc._data.display.sections import Section, places_of, sections_of
+from hkc._data.measures.pieces import Pieces
 from hkc._data.read.spatialdata import add_shapes, plain_table
 from hkc._files import whole_or_nothing
-from hkc.core.space.outlines import trace
+from hkc.core.space.pieces import outlines
 from hkc.io._spot_tables import file_suffixes
 
 if TYPE_CHECKING:
@@ -37,8 +38,9 @@ def write_outlines(
     scale: float = 1.0,
     table_key: str | None = None,
 ) -> None:
-    """Write each connected piece of each region as a polygon with its holes.
+    """Write each piece of each region as a polygon with its holes.
 
+    The pieces are the rows of :func:`hkc.get.patches`, and ``properties.patch`` is their id.
     The GeoJSON has QuPath's layout for annotations. A region's name, or else its label, is in
     ``properties.classification.name``, beside its colour. A nested name is a derived class, such as
     ``"cancer: invasive"``, with its parts in ``properties.classification.names``.
@@ -65,7 +67,8 @@ def write_outlines(
     if path is None and table is adata:
         raise ValueError("An AnnData cannot hold shapes. Name the `path` of a GeoJSON file.")
     sections = sections_of(table, result, library_id=library_id)
-    frames = [_pieces(section, result) for section in sections]
+    pieces = Pieces.of(table, key, result)
+    frames = [_frame(section, pieces) for section in sections]
     if path is not None:
         if len(sections) > 1:
             warnings.warn(
@@ -77,42 +80,42 @@ def write_outlines(
             scratch.write_text(_geojson(sections, frames, result, scale), encoding="utf-8")
     if table is not adata:
         suffixes = file_suffixes((section.name for section in sections), r"\W")
-        for section, frame in zip(sections, frames, strict=True):
+        for section, frame in (pair for pair in zip(sections, frames, strict=True) if len(pair[1])):
             suffix = suffixes[section.name] if len(sections) > 1 or library_id else ""
             add_shapes(adata, table, f"{key}_outlines{suffix}", frame, section)
 
 
 def outlines_by_library(adata: Any, key: str) -> Iterator[tuple[str, str]]:
     """For each library, a file's name and its GeoJSON."""
-    result = store.read(adata, key)
+    pieces = Pieces.of(adata, key, result := store.read(adata, key))
     suffixes = file_suffixes(places_of(adata, result, np.flatnonzero(result.leaves >= 0)).libraries.categories)
     for library, planes in groupby(sections_of(adata, result, library_id=list(suffixes)), lambda one: one.library):
         sections, suffix = list(planes), suffixes[library or next(iter(suffixes))]
-        yield f"outlines{suffix}.geojson", _geojson(sections, [_pieces(one, result) for one in sections], result, 1)
+        yield f"outlines{suffix}.geojson", _geojson(sections, [_frame(one, pieces) for one in sections], result, 1)
 
 
-def _pieces(section: Section, result: Result) -> pd.DataFrame:
-    titles, colours, codes = result.titled
+def _frame(section: Section, pieces: Pieces) -> pd.DataFrame:
     rows = [
-        (titles[code], colours[code], piece) for code, shape in trace(section, codes).items() for piece in shape.geoms
+        (pieces.titles[pieces.regions[id]], pieces.colours[pieces.regions[id]], id, shape)
+        for id, shape in sorted(outlines(section, pieces.ids, fill=pieces.fill).items())
     ]
-    return pd.DataFrame(rows, columns=["name", "color", "geometry"])
+    return pd.DataFrame(rows, columns=["name", "color", "patch", "geometry"])
 
 
 def _geojson(sections: list[Section], frames: list[pd.DataFrame], result: Result, scale: float) -> str:
     features = [
-        _feature(result.annotation.names.lineage(name), colour, piece, section.name, scale)
+        _feature(result.annotation.names.lineage(name), colour, int(id), piece, section.name, scale)
         for section, frame in zip(sections, frames, strict=True)
-        for name, colour, piece in frame.to_numpy()
+        for name, colour, id, piece in frame.to_numpy()
     ]
     return json.dumps({"type": "FeatureCollection", "features": features})
 
 
 def _feature(
-    lineage: tuple[str, ...], colour: str, piece: shapely.Polygon, library: str, scale: float
+    lineage: tuple[str, ...], colour: str, id: int, piece: shapely.Polygon, library: str, scale: float
 ) -> dict[str, Any]:
     own = classification(lineage) | {"color": [round(255 * part) for part in to_rgb(colour)]}
-    properties = {"objectType": "annotation", "name": lineage[-1], "classification": own} | (
+    properties = {"objectType": "annotation", "name": lineage[-1], "classification": own, "patch": id} | (
         {"library_id": library} if library else {}
     )
     shape = shapely.geometry.polygon.orient(shapely.transform(piece, lambda xy: xy * scale))

@@ -19,4 +19,4 @@ def read_seeker(files: Bundle) -> AnnData:
     counts, path = files.need("seeker counts"), files.need("seeker beads")
     table = read_frame(path, {"x": ("SPATIAL_1",), "y": ("SPATIAL_2",)}, {"barcode": ("", "barcode", "barcodes")})
     adata = read_mtx(counts, files.need("barcodes"), files.need("features"))
-    return join(adata, counts, table.set_index("barcode"), path)
+    return join(adata, counts, table.set_index("barcode"), path, microns=1)

@@ -5,6 +5,9 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+from scipy.spatial import cKDTree
+
 from hkc._text import Table
 from hkc.io._counts import read_matrix
 from hkc.io._frames import read_frame
@@ -13,6 +16,7 @@ from hkc.io._tables import from_table, join
 if TYPE_CHECKING:
     from anndata import AnnData
 
+    from hkc._types import Array
     from hkc.io._bundles import Bundle
 
 
@@ -37,9 +41,16 @@ def read_slideseq(expression: str | Path, locations: str | Path) -> AnnData:
         locations, {"x": ("xcoord", "x"), "y": ("ycoord", "y")}, {"barcode": ("barcodes", "barcode", "")}
     )
     positions = positions.set_index("barcode")[["x", "y"]]
-    return join(
-        from_table(read_matrix(Table.open(expression)), expression, positions.index), expression, positions, locations
-    )
+    adata = from_table(read_matrix(Table.open(expression)), expression, positions.index)
+    return join(adata, expression, positions, locations, microns=puck_microns(positions.dropna().to_numpy()))
+
+
+def puck_microns(xy: Array) -> float | None:
+    """Pucks are published in pixels of 0.65 µm, or in µm. Touching beads are 10 µm apart, which tells the two."""
+    if len(xy) < 100:
+        return None
+    pitch = np.quantile(cKDTree(xy).query(xy, [2])[0], 0.25)
+    return next((microns for microns in (0.65, 1.0) if 8.5 < pitch * microns < 11.5), None)
 
 
 def read_puck(files: Bundle) -> AnnData:

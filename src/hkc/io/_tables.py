@@ -10,6 +10,7 @@ import pandas as pd
 from anndata import AnnData
 
 from hkc._data import logg
+from hkc._data.read.units import MICRONS
 
 if TYPE_CHECKING:
     from pathlib import Path
@@ -69,11 +70,13 @@ def join(
     expected: Array | None = None,
     ignored: Array | None = None,
     lenient: bool = False,
+    microns: float | None = None,
 ) -> AnnData:
     """Give each spot its row of `table`, whose ``x`` and ``y`` become its position.
 
     `expected` marks the rows that should have counts; by default all. `ignored` marks counts that
-    are of no spot. With `lenient`, a few spots in one file only are usual, unless they end it.
+    are of no spot. With `lenient`, a few spots in one file only are usual, unless they end it. `microns` go
+    to one unit of the positions.
     """
     wanted = table.index if expected is None else table.index[expected]
     table, spots = unique_rows(table.dropna(subset=["x", "y"]), table_path), adata.obs_names
@@ -98,4 +101,11 @@ def join(
     adata = adata if placed.all() else AnnData(adata.X[placed], adata.obs[placed], adata.var)
     table = table.loc[adata.obs_names].rename_axis(None)
     adata.obs, adata.obsm["spatial"] = table.drop(columns=["x", "y"]), table[["x", "y"]].to_numpy(np.float64)
+    return with_unit(adata, microns)
+
+
+def with_unit(adata: AnnData, microns: float | None) -> AnnData:
+    """Note the µm in one unit of the positions, if they are known."""
+    if microns is not None:
+        adata.obs[MICRONS] = float(microns)
     return adata

@@ -11,9 +11,10 @@ import pandas as pd
 import shapely
 from matplotlib.image import imread
 
+from hkc._data.read.units import VISIUM, lattice_microns
 from hkc._text import naming_damage, open_bytes, read_json
 from hkc.io._frames import read_frame
-from hkc.io._tables import join
+from hkc.io._tables import join, with_unit
 from hkc.io._tenx import matrix_path, read_features
 
 if TYPE_CHECKING:
@@ -46,7 +47,9 @@ def read_visium(files: Bundle) -> AnnData:
         with naming_damage(place):
             scales = {name: value for name, value in read_json(place).items() if value is not None}
     adata.uns["spatial"] = {files.name: {"images": images, "scalefactors": scales}}
-    return adata
+    microns = scales.get("microns_per_pixel")
+    known = isinstance(microns, int | float) and microns > 0
+    return with_unit(adata, microns if known else lattice_microns(adata.obs, adata.obsm["spatial"], VISIUM))
 
 
 def _image(path: Path) -> Array:

@@ -19,4 +19,4 @@ def read_xenium(files: Bundle) -> AnnData:
     path = files.need("cells")
     table = read_frame(path, {"x": ("x_centroid",), "y": ("y_centroid",)}, {"cell_id": ("cell_id",)})
     table = table.assign(x_centroid=table["x"], y_centroid=table["y"]).set_index("cell_id")
-    return join(read_features(files), matrix_path(files), table, path)
+    return join(read_features(files), matrix_path(files), table, path, microns=1)

@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
+from itertools import product
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import shapely
 from matplotlib.collections import EllipseCollection, LineCollection
+from matplotlib.colors import to_rgba_array
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
 from scipy.ndimage import distance_transform_edt, gaussian_filter
 
+from hkc._data.display.colours import FADED
 from hkc.core.space.outlines import trace
 from hkc.pl._common import INK, literal
 from hkc.pl._tissue import paint
 
 if TYPE_CHECKING:
-    from collections.abc import Mapping
+    from collections.abc import Mapping, Sequence
 
     from matplotlib.axes import Axes
+    from matplotlib.transforms import Affine2D
 
     from hkc._data.display.sections import Section
     from hkc._types import Array
@@ -29,12 +33,25 @@ if TYPE_CHECKING:
 _MAX_VECTOR_SPOTS, _MAX_DOTS = 6000, 60_000
 
 
+def rgba(colours: Sequence[Any] | Array) -> Array:
+    """With two further rows: for spots that step back, and for those with no value."""
+    return np.rint(255 * to_rgba_array([*colours, FADED, "#f2f2f2"])).astype(np.uint8)
+
+
 class Panel(NamedTuple):
     """A section on its axes. `place` takes positions to the screen."""
 
     ax: Axes
     place: Any
     section: Section
+
+    def frame(self, turn: Affine2D, crop_coord: Sequence[float] | None, title: str) -> None:
+        """Show the section, or this part of it, after `turn`."""
+        corners = self.section.xy if crop_coord is None else np.array(list(product(crop_coord[:2], crop_coord[2:])))
+        corners, margin = turn.transform(corners), self.section.diameter * (crop_coord is None)
+        (left, top), (right, bottom) = corners.min(axis=0) - margin, corners.max(axis=0) + margin
+        self.ax.set(xlim=(left, right), ylim=(bottom, top), aspect="equal", title=literal(title))
+        self.ax.set_axis_off()
 
     def image(self, *, pale: bool) -> None:
         """The histology. No colour of a spot can be lost in a `pale` one."""

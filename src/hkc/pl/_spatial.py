@@ -3,25 +3,24 @@
 from __future__ import annotations
 
 from functools import partial
-from itertools import product
 from typing import TYPE_CHECKING, Any, Literal
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize, to_rgba_array
+from matplotlib.colors import Normalize
 from matplotlib.transforms import Affine2D
 
 from hkc._checks import check_choice, check_integer, check_number
 from hkc._data import store
-from hkc._data.display.colours import FADED
 from hkc._data.display.layers import Layer, layer_of
 from hkc._data.display.palettes import recoloured
 from hkc._data.display.sections import Section, framed, sections_of
 from hkc._data.result.regions import spots_of
-from hkc.pl._common import finish, literal
+from hkc.pl._common import finish
 from hkc.pl._legend import grouped_legend
-from hkc.pl._panel import Panel
+from hkc.pl._panel import Panel, rgba
+from hkc.pl._scale import scale_bar, share_scale
 from hkc.pl._tissue import grid_shape
 
 if TYPE_CHECKING:
@@ -51,6 +50,7 @@ def hkc_spatial(
     *,
     color: str | Sequence[str] | None = None,
     gene_symbols: str | None = None,
+    n_hops: int = 0,
     split: int | None = None,
     img: bool = True,
     img_res_key: str = "hires",
@@ -68,6 +68,7 @@ def hkc_spatial(
     rotation: float = 0,
     scalebar_dx: float | None = None,
     scalebar_units: str = "um",
+    same_scale: bool = False,
     ncols: int | None = None,
     ax: Axes | Sequence[Axes] | None = None,
     show: bool | None = None,
@@ -85,6 +86,8 @@ def hkc_spatial(
         Genes or columns of ``.obs`` to set beside the regions. Genes are shown as normalised logarithms.
     gene_symbols
         Column of ``.var`` in which to look them up.
+    n_hops
+        Pool the genes over this many steps of neighbours, where single spots have too few counts to be read.
     split
         Draw a black line between the two sides of this split, 1 being the root, and a thin
         one where they meet other regions.
@@ -114,7 +117,10 @@ def hkc_spatial(
     rotation
         Degrees to turn the picture, anticlockwise.
     scalebar_dx, scalebar_units
-        As in Squidpy: draw a scale bar, where one unit of the positions has this length.
+        As in Squidpy, the length of one unit of the positions, for the scale bar under each panel. By default there
+        is one where the µm are known, and with 0 none.
+    same_scale
+        Draw all sections on one scale, in µm where those are known.
     ncols
         Panels in a row.
     ax
@@ -144,7 +150,7 @@ def hkc_spatial(
     wanted = codes >= 0 if groups is None else spots_of(result, groups)
     further = [color] if isinstance(color, str) else list(color or ())
     layers = [Layer(np.where(wanted | (codes < 0), codes, len(titles)), titles, hues, result.annotation.names)]
-    layers += [layer_of(adata, result, name, gene_symbols) for name in further]
+    layers += [layer_of(adata, result, name, gene_symbols, check_integer("n_hops", n_hops, 0)) for name in further]
 
     sections = find(most=36 if ax is None else None)
     if ax is not None and np.size(np.array(ax, object)) != len(sections) * len(layers):
@@ -171,11 +177,12 @@ def hkc_spatial(
                 panel.split(result.leaves, sides)
             if legend and legend_loc == "on data":
                 panel.labels(codes, _titles(layer))
-            _frame(panel, turn, crop_coord, f"{panel.section.name if title is None else title} {name}".strip())
-            if scalebar_dx is not None:
-                from matplotlib_scalebar.scalebar import ScaleBar
-
-                panel.ax.add_artist(ScaleBar(scalebar_dx, scalebar_units, location="lower right", box_alpha=0.7))
+            panel.frame(turn, crop_coord, f"{panel.section.name if title is None else title} {name}".strip())
+        if same_scale:
+            share_scale(own, sections)
+        for one, section in list(zip(own, sections, strict=True))[-same_scale:] if not number else ():
+            if dx := section.microns if scalebar_dx is None else scalebar_dx:
+                scale_bar(one, dx, "um" if scalebar_dx is None else scalebar_units)
         if legend and (legend_loc == "right margin" or (legend_loc == "on data" and layer.colours is None)):
             _explain(own[0] if further else own[-1] if ax is not None else own[n_columns - 1], layer)
     return finish(axes[0] if len(axes) == 1 else _Panels(axes), axes[0], "hkc_spatial", show, save)
@@ -190,25 +197,12 @@ def _panels(sections: list[Section], n: int, n_columns: int, n_legends: int) -> 
     return [figure.add_subplot(n_rows, n_columns, i + 1) for i in range(n)]
 
 
-def _frame(panel: Panel, turn: Affine2D, crop_coord: Sequence[float] | None, title: str) -> None:
-    corners = panel.section.xy if crop_coord is None else np.array(list(product(crop_coord[:2], crop_coord[2:])))
-    corners, margin = turn.transform(corners), panel.section.diameter * (crop_coord is None)
-    (left, top), (right, bottom) = corners.min(axis=0) - margin, corners.max(axis=0) + margin
-    panel.ax.set(xlim=(left, right), ylim=(bottom, top), aspect="equal", title=literal(title))
-    panel.ax.set_axis_off()
-
-
-def _rgba(colours: Sequence[Any] | Array) -> Array:
-    """With two further rows: for spots that step back, and for those with no value."""
-    return np.rint(255 * to_rgba_array([*colours, FADED, "#f2f2f2"])).astype(np.uint8)
-
-
 def _painted(layer: Layer) -> tuple[Array, Array]:
     """Each spot's code, and each code's colour."""
     if layer.colours is not None:
-        return layer.values, _rgba(layer.colours)
+        return layer.values, rgba(layer.colours)
     shares = Normalize(*layer.limits)(layer.values).data.clip(0, 1)
-    return np.nan_to_num(255 * shares, nan=-1).astype(np.int16), _rgba(plt.get_cmap()(np.linspace(0, 1, 256)))
+    return np.nan_to_num(255 * shares, nan=-1).astype(np.int16), rgba(plt.get_cmap()(np.linspace(0, 1, 256)))
 
 
 def _titles(layer: Layer) -> dict[int, str]:

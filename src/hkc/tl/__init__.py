@@ -5,8 +5,10 @@ from ._border_distance import border_distance
 from ._compare import compare
 from ._cut import cut
 from ._hkc import hkc
+from ._margin import margin
 from ._mark import mark
 from ._nest import delete_names, nest
+from ._patches import patches
 from ._rank_splits import rank_splits
 from ._spread import spread
 from ._subcluster import subcluster
@@ -21,8 +23,10 @@ __all__ = [
     "cut",
     "delete_names",
     "hkc",
+    "margin",
     "mark",
     "nest",
+    "patches",
     "rank_splits",
     "split_support",
     "spread",

@@ -7,12 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hkc._data import logg, store
-from hkc._data.display.sections import places_of
-from hkc._data.read.slots import write_slot
-from hkc._data.result.regions import spots_of
+from hkc._data.measures.margins import border_distances
+from hkc._data.read.slots import target_of
+from hkc._data.result.regions import parts_of
 from hkc._data.settings import scanpy_threads
-from hkc.core.space.graph import members
-from hkc.core.space.outlines import signed_distances
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -37,16 +35,13 @@ def border_distance(adata: AnnData, region: Any, key: str = "hkc", *, copy: bool
     Returns
     -------
     Sets ``.obs[key + "_distance"]``, in the unit of the positions and negative inside. It is NaN for
-    spots without a label, and in a piece that has no such border.
+    spots without a label, and in a piece that has no such border. A later call that changes the region warns
+    that it is out of date. For µm, see :func:`margin`.
     """
     result = store.read(adata, key)
-    inside, rows = spots_of(result, region), np.flatnonzero(result.leaves >= 0)
-    places, distances = places_of(adata, result, rows), np.full(len(result.leaves), np.nan)
     with scanpy_threads(None):
-        for own in members(places.libraries.codes):
-            distances[rows[own]] = signed_distances(np.asarray(places.xy)[own], inside[rows[own]])
-    if np.isnan(distances).all():
-        raise ValueError(f"{region!r} has no border with another region in any library. Choose another `region`.")
-    adata = write_slot(adata, "obs", {f"{key}_distance": distances}, copy=copy)
+        distances = border_distances(adata, result, region, np.flatnonzero(result.leaves >= 0))
+    measure = store.Measure(distances, regions := [parts_of(region)], store.basis_of(result, regions))
+    store.write_measure(adata := target_of(adata, copy=copy), key, "distance", measure)
     logg.info(f"added `.obs['{key}_distance']`")
     return adata if copy else None

@@ -9,7 +9,8 @@ import numpy as np
 
 from hkc._checks import check_choice, check_integer
 from hkc._data import logg, store
-from hkc._data.read.expression import has_expression, stored_source
+from hkc._data.read.expression import has_expression, stored_source, symbols_of
+from hkc._data.read.gene_lists import is_mito_or_ribo
 from hkc._data.read.modalities import read_modalities
 from hkc._data.read.slots import target_of
 from hkc._data.settings import scanpy_threads
@@ -28,6 +29,8 @@ def rank_splits(
     n_genes: int = 100,
     layer: str | None = None,
     max_spots: int = 5000,
+    exclude_mito_ribo: bool = False,
+    gene_symbols: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
     """Rank the genes that part the two sides of each split, with Scanpy's tests on normalised values.
@@ -50,6 +53,10 @@ def rank_splits(
         Where the expression is; by default where the result took it from.
     max_spots
         A larger side is represented by this many random spots.
+    exclude_mito_ribo
+        List no mitochondrial or ribosomal genes. They still count in the spots' totals.
+    gene_symbols
+        Column of ``.var`` by which to tell those.
     copy
         Return a new AnnData instead of writing to `adata`.
 
@@ -67,7 +74,8 @@ def rank_splits(
     source = stored_source(adata, result, layer) if layer or not keys or has_expression(adata, result) else None
     with scanpy_threads(None):
         logged = None if source is None else read_logged(source, result)
-        markers = rank_markers(logged, modalities, result, method=method, n_genes=n_genes, max_spots=max_spots)
+        hidden = logged and exclude_mito_ribo and is_mito_or_ribo(symbols_of(adata, logged.names, gene_symbols))
+        markers = rank_markers(logged, modalities, result, hidden, method=method, n_genes=n_genes, max_spots=max_spots)
     result = replace(result, markers=markers)
     adata = target_of(adata, copy=copy)
     store.update(adata, key, result)

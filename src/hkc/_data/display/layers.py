@@ -11,10 +11,13 @@ from hkc._data import store
 from hkc._data.annotation.base import as_names
 from hkc._data.annotation.names import Names
 from hkc._data.display.colours import as_hex, distinct_colours
+from hkc._data.display.sections import places_of
 from hkc._data.read.expression import stored_source, symbols_of
 from hkc._data.read.slots import obs_column
 from hkc.core.compute.parallel import blocks
 from hkc.core.expression.logged import Logged
+from hkc.core.space.neighbours import build_graph
+from hkc.core.space.wl import smooth
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -69,8 +72,8 @@ def column_layer(adata: AnnData, name: str) -> Layer:
     return Layer(found.codes.astype(np.int32), list(found.categories), colours)
 
 
-def layer_of(adata: AnnData, result: Result, name: str, gene_symbols: str | None) -> Layer:
-    """A column, or else a gene's normalised logarithms."""
+def layer_of(adata: AnnData, result: Result, name: str, gene_symbols: str | None, n_hops: int = 0) -> Layer:
+    """A column, or else a gene's normalised logarithms, pooled over `n_hops`."""
     if name in adata.obs and store.owner(adata, name) != name:
         titles, colours, codes = (named := store.read(adata, name)).titled
         return Layer(codes, titles, colours, named.annotation.names)
@@ -82,4 +85,11 @@ def layer_of(adata: AnnData, result: Result, name: str, gene_symbols: str | None
     rows, values = np.flatnonzero(result.leaves >= 0), np.full(adata.n_obs, np.nan)
     for part in blocks(len(rows), 50_000):
         values[rows[part]] = logged.take(rows[part])[:, genes[:1]].toarray()[:, 0]
+    if n_hops:
+        places, counts = places_of(adata, result, rows), logged.values.linear
+        graph = build_graph(np.asarray(places.xy), places.libraries.codes)
+        pooled = smooth((np.expm1 if counts else np.asarray)(values[rows, None]).astype(np.float32), graph, n_hops)[
+            :, 0
+        ]
+        values[rows] = np.log1p(pooled) if counts else pooled
     return Layer(values)

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from hkc._checks import check_choice
-from hkc._data.read.images import MAX_PIXELS, Image, image_of, microns_of
+from hkc._data.read.images import MAX_PIXELS, Image, image_of
 from hkc._data.read.places import Places, is_stacked, locate
 from hkc._data.read.positions import coordinates
 from hkc._data.read.slots import obs_column, outside_tissue
+from hkc._data.read.units import MICRONS, microns_of
 from hkc.core.space.graph import members
 from hkc.core.space.plane import Extent, Plane
 
@@ -98,6 +98,7 @@ def sections_of(
         chosen = {name: parts[name] for name in wanted}
     elif (
         not by_library
+        and (MICRONS not in adata.obs or adata.obs[MICRONS].nunique() < 2)
         and len(parts) > MAX_SEPARATE
         and not is_stacked(xy, 0 * rows, pd.Series(places.libraries), np.arange(len(rows)))
     ):
@@ -121,7 +122,7 @@ def sections_of(
             {float(z): own[xy[own, 2] == z] for z in depths} if 1 < len(depths) <= MAX_PLANES else {None: own}
         )
         known = name if len(parts) > 1 else None
-        microns = microns_of(adata, name, partial(_pitch, xy[own, :2])) if places.spatial_key == "spatial" else None
+        microns = microns_of(adata, name, rows[own], xy[own, :2], places.spatial_key)
         sections += [
             Section(
                 rows[part], xy[part, :2], name if z is None else f"{name} z = {z:g}".strip(), *image, known, z, microns
@@ -129,10 +130,6 @@ def sections_of(
             for z, part in planes.items()
         ]
     return sections
-
-
-def _pitch(xy: Array) -> float:
-    return Plane(np.arange(len(xy)), xy).diameter
 
 
 def framed(sections: list[Section]) -> list[Section]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +13,8 @@ from hkc._data import logg
 from hkc._data.read.expression import symbols_of
 
 if TYPE_CHECKING:
+    from collections.abc import Iterable
+
     from anndata import AnnData
 
     from hkc._types import Array
@@ -40,3 +43,9 @@ def _columns(symbols: pd.Index, genes: list[str], name: str) -> Array:
     if missing := [gene for gene, columns in zip(genes, found, strict=True) if not len(columns)]:
         logg.warning(f"the genes {missing} of {name!r} are not in the data")
     return np.unique(np.concatenate([np.empty(0, int), *found]))
+
+
+def is_mito_or_ribo(symbols: Iterable[object]) -> Array:
+    """The mask of the mitochondrial and ribosomal genes, which top many lists and name no tissue."""
+    pattern = re.compile(r"mt[-_.].+|m?rp[ls]\d+[a-z]?\d?|rplp\d|rpsa", re.IGNORECASE)
+    return np.array([pattern.fullmatch(str(symbol)) is not None for symbol in symbols])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -33,20 +33,6 @@ def libraries_of(adata: AnnData) -> dict[str, Any]:
         if isinstance(entries, Mapping)
         else {}
     )
-
-
-def microns_of(adata: AnnData, name: str, pitch: Callable[[], float]) -> float | None:
-    """The µm to one unit of the positions of the section `name`, if the instrument says so.
-
-    Visium's files do not, but its spots are 100 µm apart, which is `pitch` in that unit.
-    """
-    if not isinstance(entries := adata.uns.get("spatial"), Mapping):
-        return 1.0 if "x_centroid" in adata.obs or "center_x" in adata.obs else None
-    entry = entries.get(name) or (next(iter(entries.values())) if len(entries) == 1 else None)
-    scales = entry.get("scalefactors", {}) if isinstance(entry, Mapping) else {}
-    if "microns_per_pixel" in scales:
-        return float(scales["microns_per_pixel"])
-    return 100 / pitch() if "fiducial_diameter_fullres" in scales and "array_row" in adata.obs else None
 
 
 def image_of(

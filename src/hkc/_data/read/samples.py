@@ -28,7 +28,7 @@ class Samples:
 
 
 def read_samples(
-    adata: AnnData, sample_key: str, labelled: Array, needed: Mapping[str, Sequence[str]] | None = None
+    adata: AnnData, sample_key: str | None, labelled: Array, needed: Mapping[str, Sequence[str]] | None = None
 ) -> Samples:
     """`needed` maps arguments to the columns that they name. Without it, all constant columns are taken."""
     rows = np.flatnonzero(labelled)

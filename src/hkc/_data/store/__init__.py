@@ -3,11 +3,14 @@
 from .clearing import names_set_aside, overwrite, remove_cut, renew
 from .columns import check_key, fingerprint, is_bookkeeping, name_keys, owner, spots_of
 from .downloads import applied_steps, update_keeping_marks, update_with_steps
+from .measures import Measure, basis_of, read_measure, write_measure
 from .model_file import read_model_file, write_model_file
 from .results import read, update, write
 
 __all__ = [
+    "Measure",
     "applied_steps",
+    "basis_of",
     "check_key",
     "fingerprint",
     "is_bookkeeping",
@@ -16,6 +19,7 @@ __all__ = [
     "overwrite",
     "owner",
     "read",
+    "read_measure",
     "read_model_file",
     "remove_cut",
     "renew",
@@ -24,5 +28,6 @@ __all__ = [
     "update_keeping_marks",
     "update_with_steps",
     "write",
+    "write_measure",
     "write_model_file",
 ]

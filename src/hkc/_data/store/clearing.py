@@ -16,6 +16,7 @@ from hkc._data.annotation.names import Names
 from hkc._data.annotation.steps import Mark, apply
 from hkc._data.read.slots import all_or_nothing
 from hkc._data.store.columns import LAYER_SUFFIXES, STORED, is_result, name_keys
+from hkc._data.store.measures import forget_measures
 from hkc._data.store.names import forget_names, names_in, names_table, read_table, stored_marks
 from hkc._data.store.results import read, write
 from hkc._data.store.scanpy_slots import forget_scanpy_results
@@ -81,6 +82,7 @@ def _clear(adata: AnnData, key: str) -> None:
     _set_names_aside(adata, key)
     was_result = is_result(adata.uns.get(key))
     forget_names(adata, key)
+    forget_measures(adata, key)
     columns = [key + suffix for suffix in _NAME_SUFFIXES + _SUFFIXES * was_result]
     columns += [view + suffix for view in views for suffix in ("", "_confidence", "_distance")]
     for column in columns:

@@ -26,6 +26,8 @@ LAYER_SUFFIXES = {
     "markers": "_name_markers",
 }
 STORED = "_name_stored"
+#: How the column ends that says what a measure rests on.
+BASIS = "_basis"
 _NAME_KEY = re.compile(r"(.*)_name(?:_level_([1-9]\d*))?", re.DOTALL)
 
 
@@ -65,7 +67,10 @@ def name_keys(adata: AnnData, key: str) -> list[str]:
 
 def is_bookkeeping(column: str) -> bool:
     """Whether a column of ``.obs`` is there only for hkc to read."""
-    return column.endswith(("_leaf_id", "_finest", "_name_id", "_name_learnt", "_name_branch", "_name_markers", STORED))
+    layers = "_name_id", "_name_learnt", "_name_branch", "_name_markers", STORED
+    return column.endswith(
+        ("_leaf_id", "_finest", *layers, *(kind + BASIS for kind in ("distance", "patch", "margin")))
+    )
 
 
 def spots_of(adata: AnnData) -> pd.Index:

@@ -23,6 +23,7 @@ from hkc._data.display.palettes import with_name_colours
 from hkc._data.read.slots import all_or_nothing, check_anndata
 from hkc._data.result.base import Comparison, Finer, Result
 from hkc._data.store.columns import BASE, integers, is_result, level_of, owner, strings
+from hkc._data.store.measures import review_measures
 from hkc._data.store.names import names_have_changed, names_table, read_annotation, write_annotation
 from hkc._data.store.scanpy_slots import forget_scanpy_results, write_column
 from hkc.core.clustering.dendrogram import Dendrogram
@@ -96,6 +97,8 @@ def update(adata: AnnData, key: str, result: Result) -> None:
             "parent": result.parent,
         }
     adata.uns[key] = {name: value for name, value in entry.items() if value is not None}
+    if own == key:
+        review_measures(adata, key, lambda measured: read(adata, measured, quiet=True))
 
 
 def _columns(frame: pd.DataFrame) -> dict[str, Array]:

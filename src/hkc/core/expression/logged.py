@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from hkc.core.compute.parallel import blocks
+from hkc.core.compute.parallel import blocks, thread_map
 from hkc.core.expression.matrix import Expression
 from hkc.core.expression.rows import row_totals
 from hkc.core.expression.values import AS_GIVEN, Values, judge_values, normalise, typical_total
@@ -67,11 +67,15 @@ class Logged:
 
         With `seen`, each value above 0 counts as 1.
         """
-        rows, sums = np.flatnonzero(groups >= 0), np.zeros((k, len(self.genes)))
-        for part in (rows[block] for block in blocks(len(rows), 50_000)):
-            found = (
-                sparse.csr_matrix((np.ones(len(part)), (groups[part], np.arange(len(part)))), (k, len(part)))
-                @ (self.decoded(part) > 0 if seen else self.decoded(part))
-            ).tocoo()
-            sums[found.row, found.col] += found.data
+        rows, sums, width = np.flatnonzero(groups >= 0), np.zeros((k, len(self.genes))), len(self.genes)
+
+        def add(block: slice) -> tuple[Array, Array]:
+            values, (present, own) = self.decoded(rows[block]), np.unique(groups[rows[block]], return_inverse=True)
+            cells = np.repeat(own * width, np.diff(values.indptr)) + values.indices
+            return present, np.bincount(cells, values.data > 0 if seen else values.data, len(present) * width)
+
+        parts = blocks(len(rows), 8192)
+        for batch in blocks(len(parts), 8):
+            for present, found in thread_map(add, parts[batch]):
+                sums[present] += found.reshape(-1, width)
         return sums

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,6 +11,7 @@ import pandas as pd
 
 from hkc._data.annotation.viewer.snapshot import packed
 from hkc._data.display.layers import Layer
+from hkc._data.read.gene_lists import is_mito_or_ribo
 from hkc._data.result.regions import node_names
 from hkc.core.compute.parallel import blocks
 from hkc.core.expression.markers import compare_sides
@@ -24,8 +24,6 @@ if TYPE_CHECKING:
     from hkc._types import Array
     from hkc.core.expression.logged import Logged
 
-#: Mitochondrial and ribosomal genes, which top many lists and name no tissue.
-_COMMON = re.compile(r"mt[-_.].+|m?rp[ls]\d+[a-z]?\d?|rplp\d|rpsa", re.IGNORECASE)
 _MAX_SPOTS = 1000
 #: The code of the top of the colour bar. Those above it, to 255, tell the rest of the values apart for the readout.
 _TOP = 201
@@ -55,7 +53,7 @@ class Genes:
 
     @cached_property
     def _common(self) -> Array:
-        return np.array([_COMMON.fullmatch(symbol) is not None for symbol in self.symbols])
+        return is_mito_or_ribo(self.symbols)
 
     def values(self, symbols: Sequence[str], rows: Array, stride: int = 1) -> dict[str, Any]:
         """For each gene, its means over runs of `stride` of `rows`."""

@@ -1,0 +1,1 @@
+"""What is measured on the regions: their pieces and their margins."""

@@ -1,0 +1,118 @@
+"""What was measured on the regions: distances, pieces and margins. Each knows the spots that it rests on."""
+
+from __future__ import annotations
+
+import json
+import warnings
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hkc._data.annotation.base import cross_table
+from hkc._data.read.slots import all_or_nothing
+from hkc._data.result.regions import spots_of
+from hkc._data.store.columns import BASIS, integers, owner
+
+if TYPE_CHECKING:
+    from collections.abc import Callable
+
+    from anndata import AnnData
+
+    from hkc._data.result.base import Result
+    from hkc._types import Array
+
+#: The kinds, each with the call that measures it.
+_CALLS = {"distance": "border_distance", "patch": "patches", "margin": "margin"}
+
+
+@dataclass(frozen=True)
+class Measure:
+    """A value for each spot."""
+
+    values: Any
+    #: The regions, each as a list of its parts; None for all titles.
+    regions: list[list[str]] | None
+    #: Each spot's place among those when it was measured, or -1.
+    basis: Array
+    #: Numbers, text and arrays that do not grow with the spots.
+    details: dict[str, Any] = field(default_factory=dict)
+
+    def holds(self, result: Result) -> bool:
+        """Whether the regions still have these spots, whatever they are called now."""
+        titles = result.titled
+        try:
+            if self.regions is not None:
+                return bool((basis_of(result, self.regions) == self.basis).all())
+        except KeyError:  # renamed or deleted, so each title must still lie on one side
+            pass
+        table = cross_table(titles.codes + 1, len(titles.titles) + 1, self.basis + 1, self.basis.max() + 2) > 0
+        return bool(table.sum(axis=1).max() < 2 and (self.regions is not None or table.sum(axis=0).max() < 2))
+
+
+def basis_of(result: Result, regions: list[list[str]] | None) -> Array:
+    """Each spot's place among `regions`, a later one overriding an earlier."""
+    if regions is None:
+        return result.titled.codes
+    basis = np.full(len(result.leaves), -1, np.int16)
+    for number, parts in enumerate(regions):
+        basis[spots_of(result, parts)] = number
+    return basis
+
+
+def _records(adata: AnnData, key: str) -> dict[str, Any]:
+    return dict(adata.uns.get(f"{owner(adata, key)}_measures", {}))
+
+
+@all_or_nothing
+def write_measure(adata: AnnData, key: str, kind: str, measure: Measure) -> None:
+    """Store it in ``.obs[key + "_" + kind]``, in place of an earlier one."""
+    adata.obs[column := f"{key}_{kind}"] = measure.values
+    adata.obs[column + BASIS] = measure.basis.astype(np.int16)
+    adata.uns.pop(f"{column}_colors", None)
+    record = {"regions": json.dumps(measure.regions), **measure.details}
+    adata.uns[f"{owner(adata, key)}_measures"] = _records(adata, key) | {column: record}
+
+
+def _stored(adata: AnnData, key: str, column: str) -> Measure | None:
+    if (record := _records(adata, key).get(column)) is None or not {column, column + BASIS} <= set(adata.obs.columns):
+        return None
+    details = {name: value for name, value in record.items() if name != "regions"}
+    return Measure(adata.obs[column].array, json.loads(record["regions"]), integers(adata.obs[column + BASIS]), details)
+
+
+def read_measure(adata: AnnData, key: str, kind: str, result: Result) -> Measure | None:
+    """None if there is none. Raises if the user has edited the names since."""
+    if (measure := _stored(adata, key, f"{key}_{kind}")) is not None and not measure.holds(result):
+        raise ValueError(f"The names have changed since `.obs['{key}_{kind}']` was measured. {_again(kind)}")
+    return measure
+
+
+def _again(kind: str) -> str:
+    return f"Call `hkc.tl.{_CALLS[kind]}` again."
+
+
+def forget_measures(adata: AnnData, key: str, columns: list[str] | None = None, *, values: bool = True) -> None:
+    """By default all of the result `key`."""
+    records = _records(adata, key)
+    for column in list(records) if columns is None else columns:
+        del records[column]
+        for own in adata.obs.columns.intersection([column + BASIS, *[column] * values]):
+            del adata.obs[own]
+    adata.uns[f"{key}_measures"] = records
+    if not records:
+        del adata.uns[f"{key}_measures"]
+
+
+def review_measures(adata: AnnData, key: str, read: Callable[[str], Result]) -> None:
+    """Remove what no longer holds, with a warning. A distance stays, since marks are often made from it."""
+    for column in _records(adata, key):
+        own, _, kind = column.rpartition("_")
+        try:
+            if (measure := _stored(adata, key, column)) is None or measure.holds(read(own)):
+                continue
+        except KeyError:  # that level of the names is gone
+            pass
+        forget_measures(adata, key, [column], values=kind != "distance")
+        fate = "is out of date" if kind == "distance" else "no longer holds, and is removed"
+        warnings.warn(f"The names have changed, so `.obs[{column!r}]` {fate}. {_again(kind)}", stacklevel=6)
