@@ -18,11 +18,6 @@ from hkc.core.space.graph import Graph
 from hkc.core.space.neighbours import build_graph
 
 
-def squidpy():
-    """Squidpy, unless its release does not import beside the installed Scanpy."""
-    return pytest.importorskip("squidpy", exc_type=ImportError)
-
-
 def ari(a, b):
     return adjusted_rand_score(pd.factorize(pd.Series(a))[0], pd.factorize(pd.Series(b))[0])
 

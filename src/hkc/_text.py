@@ -11,12 +11,12 @@ import re
 import zlib
 from collections import Counter
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain, islice
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from collections.abc import Iterator
+    from collections.abc import Callable, Iterator
     from pathlib import Path
 
 _MARKS = (
@@ -86,12 +86,25 @@ def text_lines(path: Path) -> Iterator[tuple[int, str]]:
                 yield number, line.rstrip("\r\n\x1a")
 
 
+def plain(name: str) -> str:
+    """A column's name without its letter case and punctuation."""
+    return re.sub(r"[\s.-]", "_", name.strip().lower())
+
+
+def is_missing(text: str) -> bool:
+    """Whether a field is empty, or says so as R, pandas or a spreadsheet does."""
+    return text.lower() in ("", "na", "n/a", "#n/a", "null", "nan", "<na>")
+
+
 def split_fields(line: str, separator: str) -> list[str]:
     """The trimmed fields of a line."""
     if separator == " ":
         line = line.strip()
     if '"' in line:
-        fields = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        try:
+            fields = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        except csv.Error:  # a field of absurd length, which the row's width will give away
+            fields = line.split(separator)
     else:
         fields = line.split(None if separator == " " else separator)
     return [field.strip(_BLANK) for field in fields]
@@ -127,6 +140,8 @@ class Table:
     header: list[str]
     separator: str
     lines: Iterator[tuple[int, str]]
+    #: The lines above the header.
+    notes: list[str] = field(default_factory=list)
 
     @classmethod
     def open(cls, path: Path) -> Table:
@@ -147,19 +162,41 @@ class Table:
                     return cls(path, header, separator, chain(head[place + 1 :], lines))
         raise ValueError(f"{path} has no header as wide as its rows, which have {width} fields. Check its first lines.")
 
-    def fields(self, number: int, line: str) -> list[str]:
-        """The fields of a row, one for each of the header."""
+    @classmethod
+    def of_text(cls, path: Path, is_row: Callable[[list[str]], bool]) -> Table:
+        """For a table that may hold no number, have one column or lack a header. `is_row` knows some of its rows."""
+        lines = list(text_lines(path))
+        start = next((place for place, (_, line) in enumerate(lines) if not line.lstrip('"').startswith("#")), 0)
+        head = [line for _, line in lines[start : start + _LINES_TO_JUDGE]]
+        separator = (head and _separator(head, head[len(head) // 2 :])) or ","
+        rows = [split_fields(line, separator) for line in head]
+        # The header is the last wide line above the first row that is known, or else the first wide line.
+        known = next((place for place, fields in enumerate(rows) if is_row(fields)), None)
+        width = max(map(_width, rows[len(rows) // 2 :]), default=0)
+        wide = [place for place, fields in enumerate(rows[:known]) if _width(fields) >= min(width, 2)]
+        place = wide[0] if wide else (known or 0) - 1
+        header = rows[place][: _width(rows[place])] if place >= 0 else []
+        if not (body := lines[start + place + 1 :]) or (known is None and not wide):
+            raise ValueError(f"{path} has no rows under a header. It may be empty or truncated.")
+        # R leaves out the title of its rows' names, and puts text in quotes.
+        lacking = width - len(header) if not header or head[place].startswith('"') else 0
+        notes = [line for _, line in lines[: start + max(place, 0)]]
+        return cls(path, [""] * lacking + header, separator, iter(body), notes)
+
+    def fields(self, number: int, line: str, *, padded: bool = False) -> list[str]:
+        """The fields of a row, one for each of the header. If `padded`, the last may be left out."""
         fields = split_fields(line, self.separator)
+        fields += [""] * (len(self.header) - len(fields)) * padded
         if len(fields) < len(self.header) or _width(fields) > len(self.header):
             raise ValueError(
                 f"Line {number} of {self.path} has {len(fields)} fields, and the header {len(self.header)}. "
-                "The file is truncated or damaged: download or export it again."
+                "The file is truncated or damaged, or a text with a comma lacks its quotes: export it again."
             )
         return fields[: len(self.header)]
 
     def number(self, text: str, line: int) -> float:
         """A field as a number. A comma is a decimal mark, and missing is NaN."""
-        if text.lower() in ("", "na", "n/a", "#n/a", "null"):
+        if is_missing(text):
             return float("nan")
         try:
             value = float(text.replace(",", ".").replace("\u2212", "-"))

@@ -33,6 +33,10 @@ _PASSED_ON: dict[str, tuple[type, str]] = {
 _NOT_WITH_A_MODEL = ("n_clusters", "use_rep", "n_hops", "preset", "modality")
 
 
+def _scale(text: str) -> float | str:
+    return text if text in ("microns", "pixels") else float(text)
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="hkc", description="Find the regions of a tissue, and how they nest.")
     add = parser.add_argument
@@ -66,9 +70,21 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--model", type=Path, metavar="FILE", help="take regions and names from this model, in place of clustering")
     add("--write-model", type=Path, metavar="FILE", help="also save the names as a model")
-    add("--marks-scale", type=float, default=1.0, help="units of the shapes to one unit of the positions (default: 1)")
+    add("--marks-column", help="the column of a table of marks that holds the names")
+    add(
+        "--marks-scale",
+        type=_scale,
+        default=1.0,
+        help="units of the shapes to one unit of the positions (default: 1), or 'microns' or 'pixels'",
+    )
     add("--no-spread", dest="spread", action="store_false", help="leave the spots without a mark as they are")
     add("--outlines", action="store_true", help="also write the regions as GeoJSON, into the output folder")
+    add(
+        "--outlines-scale",
+        type=_scale,
+        default=1.0,
+        help="factor on the outlines, or 'pixels' for the image's, for QuPath",
+    )
     add("--gene-symbols", help="column of .var with the gene names for the report and for models")
     add("--section", help="the one sample to read from a folder of several, such as H1")
     add(
@@ -197,7 +213,7 @@ def _run(args: argparse.Namespace, paths: dict[str, Path]) -> None:
     if args.names is not None:
         tl.annotate(adata, args.names, key)
     for library, path in _marks(args):
-        tl.mark(adata, path, key, library_id=library, scale=args.marks_scale)
+        tl.mark(adata, path, key, library_id=library, column=args.marks_column, scale=args.marks_scale)
     if args.marks and args.spread:
         tl.spread(adata, key, n_jobs=jobs)
     if args.names is not None and not args.marks and opens_a_level(args.names) and f"{key}_view" in adata.uns:
@@ -215,7 +231,7 @@ def _run(args: argparse.Namespace, paths: dict[str, Path]) -> None:
         _write(adata, key, {kind: scratch(path) for kind, path in paths.items()}, args.gene_symbols)
         for name, table in viewer_tables(adata, key).items() if "map" in paths else ():
             table.to_csv(scratch(args.output / name), index=False)
-        for name, text in outlines_by_library(adata, key) if args.outlines else ():
+        for name, text in outlines_by_library(adata, key, args.outlines_scale) if args.outlines else ():
             scratch(args.output / name).write_text(text, encoding="utf-8")
     sc.logging.info("wrote " + ", ".join(map(str, written[:12])) + ", and more" * (len(written) > 12))
 

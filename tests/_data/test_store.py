@@ -5,7 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import scanpy as sc
-from helpers import refused, regions, squidpy, through_disk
+import squidpy
+from helpers import refused, regions, through_disk
 from matplotlib.colors import to_hex
 
 import hkc
@@ -64,7 +65,7 @@ def test_scanpy_shows_the_same_tree(clustered):
 
 def test_squidpy_shows_the_same_colours_the_same_way_up(clustered):
     colours = list(clustered.uns["hkc_colors"])
-    ax = squidpy().pl.spatial_scatter(clustered, color="hkc", shape=None, return_ax=True)
+    ax = squidpy.pl.spatial_scatter(clustered, color="hkc", shape=None, return_ax=True)
     ax.figure.canvas.draw()
     assert [to_hex(colour) for colour in ax.collections[0].get_facecolors()] == [
         colours[c] for c in clustered.obs["hkc"].cat.codes

@@ -88,5 +88,5 @@ def test_slideseq_offers_squidpys_puck(tissue, tmp_path, monkeypatch):
     with pytest.raises(FileNotFoundError, match="source='squidpy'"):
         hkc.datasets.slideseq()
     tissue.write_h5ad(tmp_path / "slideseqv2.h5ad")
-    monkeypatch.setattr(pytest.importorskip("squidpy", exc_type=ImportError).datasets, "slideseqv2", sc.read_h5ad)
+    monkeypatch.setattr("squidpy.datasets.slideseqv2", sc.read_h5ad)
     assert hkc.datasets.slideseq(folder=tmp_path, source="squidpy").shape == tissue.shape

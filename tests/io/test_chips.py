@@ -86,6 +86,41 @@ def test_the_files_of_one_chip_are_one_sample(table, tmp_path):
     assert adata.X.sum() == inside["MIDCount"].sum()
 
 
+def test_a_runs_folders_and_its_antibodies_are_one_sample(table, tmp_path):
+    inside = table[table["x"] < 50]
+    antibodies = inside[::2].assign(geneID="CD4")
+    for name, own in (
+        ("02.count/SN.raw", table),
+        ("04.tissuecut/SN.tissue", inside),
+        ("visualization/SN", table),
+        ("04.tissuecut/SN.protein.tissue", antibodies),
+    ):
+        (path := tmp_path / f"{name}.gef").parent.mkdir(exist_ok=True)
+        write_gef(path, own)
+    adata = hkc.io.read(tmp_path, bin_size=10)
+    assert (adata.X.sum(), set(adata.obs["microns_per_unit"])) == (inside["MIDCount"].sum(), {0.5})
+    np.testing.assert_array_equal(adata.obsm["other_features"]["CD4"], antibodies.groupby("CellID")["MIDCount"].sum())
+
+
+@pytest.mark.parametrize("absolute", [False, True])
+def test_a_gef_has_the_origin_of_its_gem(absolute, table, tmp_path):
+    gem = write_gem(tmp_path / "a.gem", table, "#OffsetX=500\n#OffsetY=70\n")
+    with h5py.File(
+        gef := write_gef(tmp_path / "b.gef", table.assign(x=table["x"] + 500 * absolute, y=table["y"] + 70 * absolute)),
+        "r+",
+    ) as file:
+        file["geneExp/bin1/expression"].attrs.update(minX=[500], minY=[70])
+    np.testing.assert_array_equal(*(hkc.io.read(path, bin_size=10).obsm["spatial"] for path in (gem, gef)))
+
+
+def test_cell_0_is_a_cell_if_it_is_as_small_and_squares_come_with_a_warning(table, tmp_path):
+    from_0 = write_gem(tmp_path / "a.gem", table.assign(CellID=table["CellID"] - 1))
+    background = write_gem(tmp_path / "b.gem", table.assign(CellID=table["CellID"] * (table.index % 5 > 0)))
+    assert [hkc.io.read(path, bin_size="cells").n_obs for path in (from_0, background)] == [100, 100]
+    with pytest.warns(UserWarning, match="holds cells"):
+        hkc.io.read(from_0)
+
+
 def test_seekers_folder(tissue, tmp_path):
     write_seeker(tissue, tmp_path)
     np.testing.assert_array_equal(by_place(hkc.io.read(tmp_path)), by_place(tissue))

@@ -48,7 +48,7 @@ def test_a_tiled_file_a_scaled_position_and_uns_give_what_the_array_does(stained
 
 
 def test_a_spatialdatas_image_is_placed_by_its_transformation(stained):
-    spatialdata = pytest.importorskip("spatialdata", exc_type=ImportError)
+    spatialdata = pytest.importorskip("spatialdata")
     (adata, image), models = stained, spatialdata.models
     expected, xy = features(adata.copy(), image), adata.obsm.pop("spatial")
     doubled = {"global": spatialdata.transformations.Scale([2.0, 2.0], ("x", "y"))}

@@ -108,3 +108,12 @@ def test_three_against_three_show_no_more_than_one_deal_in_ten(clustered):
     with pytest.warns(UserWarning, match=r"cannot reach 0\.05"):
         hkc.tl.compare(clustered, "group", sample_key="patient")
     assert hkc.get.comparison(clustered).loc[1, "pvals"] == pytest.approx(0.1, abs=0.015)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_images_of_one_patient_are_no_replicates(clustered):
+    image = np.arange(900) % 32
+    clustered.obs = clustered.obs.assign(image=image, source=image // 4, arm=image // 16, sex=image % 2)
+    with pytest.warns(UserWarning, match="sample_key='source'"):
+        hkc.tl.compare(clustered, "arm", sample_key="image")
+    hkc.tl.compare(clustered, "arm", sample_key="source")

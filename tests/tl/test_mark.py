@@ -121,7 +121,7 @@ def test_the_tables_of_loupe_browser_and_xenium_explorer(text, form, clustered, 
     ("marks", "match"),
     [
         ({"a": disc(40), "b": shapely.box(900, 900, 990, 990)}, r"\['b'\] hit no spot.*`scale`.*`library_id`"),
-        ({"a": shapely.box(250, 250, 1200, 1200)}, "mostly miss.*near 4"),
+        ({"a": shapely.box(250, 250, 1200, 1200)}, "mostly miss.*another unit"),
         ({"a": ["cell_1", "x", "y"]}, "Only 1 of the 3 ids"),
         ({"a": np.zeros(900, bool)}, "hits no spot"),
         ({"a": np.ones(7, bool)}, "one entry for each"),
@@ -179,7 +179,7 @@ def test_in_a_study_marks_belong_to_a_library(tmp_path):
 
 
 def test_shapes_of_a_spatialdata_are_brought_to_the_spots(clustered):
-    spatialdata = pytest.importorskip("spatialdata", exc_type=ImportError)
+    spatialdata = pytest.importorskip("spatialdata")
     from geopandas import GeoDataFrame
     from spatialdata.transformations import Scale
 

@@ -64,7 +64,7 @@ def test_outlines_have_holes_and_hold_their_spots(ring, tmp_path):
 
 
 def test_a_spatialdata_gets_a_shapes_element(ring):
-    spatialdata = pytest.importorskip("spatialdata", exc_type=ImportError)
+    spatialdata = pytest.importorskip("spatialdata")
     sdata = spatialdata.SpatialData(tables={"table": spatialdata.models.TableModel.parse(ring)})
     hkc.io.write_outlines(sdata)
     assert "disc" in set(sdata.shapes["hkc_outlines"]["name"])

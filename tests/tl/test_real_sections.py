@@ -4,7 +4,7 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import accuracy, ari, published, regions, through_disk
+from helpers import accuracy, ari, published, regions, thinned, through_disk
 from sklearn.metrics import normalized_mutual_info_score
 
 import hkc
@@ -83,3 +83,12 @@ def test_transfer_between_neighbouring_sections_is_as_good_as_clustering(section
     hkc.tl.transfer(query, through_disk(reference, tmp_path))
     assert accuracy(query) > own - 0.05
     assert query.obs["hkc_unmatched"].mean() < 0.01
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_dried_edge_is_told_from_fat_and_stroma(section):
+    for name in ("her2_B1", "her2_H1", "dlpfc_151673"):
+        regions(adata := section(name), None)
+    edge = adata.obsm["spatial"][:, 0] < np.quantile(adata.obsm["spatial"][:, 0], 0.2)
+    with pytest.warns(UserWarning, match="of the usual counts"):
+        regions(thinned(adata, np.where(edge, 0.03, 1)), 7)

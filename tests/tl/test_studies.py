@@ -82,7 +82,7 @@ def test_a_piece_is_labelled_as_within_its_section():
 
 
 def test_elements_of_one_coordinate_system_are_one_section(tissue, clustered, tmp_path):
-    spatialdata = pytest.importorskip("spatialdata", exc_type=ImportError)
+    spatialdata = pytest.importorskip("spatialdata")
     models, xy = spatialdata.models, tissue.obsm.pop("spatial")
     tissue.obs["part"] = pd.Categorical(np.where(xy[:, 0] < 150, "left", "right"))
     tissue.obs["id"] = tissue.obs.groupby("part", observed=True).cumcount()

@@ -39,7 +39,7 @@ def describe(input: Input, layout: Layout, recipe: Recipe, seed: int) -> Attribu
         points, shares = with_modalities(points, input.modalities, layout, recipe, seed)
     correct = bool(layout.batches.any()) and (recipe if input.modalities else project.recipe).correct_sections
     done = replace(project.recipe, correct_sections=correct)
-    return Attributes(points, project.genes, source.expression.ignored, done, shares)
+    return Attributes(points, project.genes, source.expression.ignored, done, shares, sample)
 
 
 def learn(source: Source, sample: Sample, recipe: Recipe, rng: np.random.Generator) -> Learnt:

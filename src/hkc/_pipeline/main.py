@@ -12,10 +12,12 @@ from hkc._data.display.colours import tree_colours
 from hkc._data.result.base import Finer, Result, from_params
 from hkc._pipeline.attributes import describe
 from hkc._pipeline.batches import warn_if_regions_are_batches
+from hkc._pipeline.depth import warn_if_a_region_is_shallow
 from hkc.core.clustering.request import Request
 from hkc.core.compute.progress import note
 from hkc.core.expression.attributes import Attributes
 from hkc.core.expression.recipe import Recipe
+from hkc.core.expression.values import COUNTS
 from hkc.core.kernels.features import set_sizes
 from hkc.core.methods import choose_method, components_of
 from hkc.core.modalities.kinds import EXPRESSION
@@ -41,6 +43,8 @@ def find_regions(input: Input, recipe: Recipe, method: Method) -> Result:
     model = method.fit(attributes.points)
     if layout.batches.any():
         warn_if_regions_are_batches(model.labels, layout.batches)
+    if attributes.sample is not None and attributes.recipe.values == COUNTS.description:
+        warn_if_a_region_is_shallow(attributes.sample, model.labels)
     return _result(input, attributes, model)
 
 

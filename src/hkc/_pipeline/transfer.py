@@ -123,7 +123,7 @@ def _refined(annotation: Annotation, query: Input, result: Result, trust: Array)
     learnt, kept = Spreader.prepare(query, result)(annotation).annotation, annotation.carried >= 0
     own, carried = learnt.confidences, annotation.confidences
     # The learner cannot tell if all its hints are wrong. The model's confidence was tried on sections left out.
-    confidence = (own * (trust * kept).astype(np.float32)[:, None] + carried) / 2
+    confidence = (own * (trust * kept).astype(np.float32)[:, None] + 2 * carried) / 3
     return annotation.with_learnt(np.where(kept, learnt.learnt, annotation.learnt), confidence)
 
 

@@ -81,6 +81,8 @@ class Bundle:
     anchor: Found
     files: tuple[Found, ...]
     bin_size: int | str | None = None
+    #: For a Stereo-seq chip, the file of its antibodies.
+    proteins: Found | None = None
 
     @property
     def name(self) -> str:

@@ -5,18 +5,37 @@ from __future__ import annotations
 import re
 from typing import TYPE_CHECKING
 
+from hkc.io._gef import gef_omics
+from hkc.io._gem import gem_omics
 from hkc.io._stereoseq import BIN_SIZE
 
 if TYPE_CHECKING:
+    from pathlib import Path
+
     from hkc.io._bundles import Found
 
 ROLES = ("gef", "gem", "h5ad")
-_STAGE = re.compile(r"(?:[._](?:raw|tissue|tissuecut|adjusted|cellbin|gem|bin\d+)(?:_\d+\.\d+)?)+$", re.IGNORECASE)
+_STAGE = re.compile(
+    r"(?:[._](?:raw|tissue|tissuecut|adjusted|cellbin|gem|protein|bin\d+)(?:_\d+\.\d+)?)+$", re.IGNORECASE
+)
+#: The folders of one run, in SAW 7 and in SAW 8.
+_STEP = re.compile(r"\d\d\w?\.\w+|visualization|feature_expression|analysis|segmentation|outs|result")
 
 
 def chip_of(file: Found) -> str:
     """A file's prefix without the words for SAW's stages. Of an h5ad, only one that names its bins is SAW's."""
     return file.prefix if file.role == "h5ad" and unit_of(file) is None else _STAGE.sub("", file.prefix)
+
+
+def run_of(file: Found) -> Path:
+    """The folder above those of SAW's steps."""
+    return next(folder for folder in (file.folder, *file.folder.parents) if not _STEP.fullmatch(folder.name))
+
+
+def is_protein(file: Found) -> bool:
+    """Whether a file holds a chip's antibodies, by its name or by what it says of itself."""
+    said = "" if file.role == "h5ad" else (gef_omics if file.role == "gef" else gem_omics)(file.path)
+    return "prote" in (file.prefix.removeprefix(chip_of(file)) + said).lower()
 
 
 def unit_of(file: Found) -> int | str | None:

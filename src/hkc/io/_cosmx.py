@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from hkc._text import Table
+from hkc._text import Table, plain
 from hkc.io._counts import read_matrix
-from hkc.io._frames import find_column, plain, read_frame
+from hkc.io._frames import find_column, read_frame
 from hkc.io._tables import from_table, join
 
 if TYPE_CHECKING:

@@ -4,22 +4,16 @@ from __future__ import annotations
 
 import csv
 import io
-import re
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from hkc._text import Table, naming_damage, open_bytes
+from hkc._text import Table, naming_damage, open_bytes, plain
 
 if TYPE_CHECKING:
     from collections.abc import Mapping, Sequence
     from pathlib import Path
-
-
-def plain(name: str) -> str:
-    """A column's name without its letter case and punctuation."""
-    return re.sub(r"[\s.-]", "_", name.strip().lower())
 
 
 def find_column(header: Sequence[str], aliases: Sequence[str], path: Path) -> int:

@@ -25,7 +25,30 @@ def gef_counts(path: Path) -> Counted:
     """The finest bins of ``/geneExp``."""
     with naming_damage(path), h5py.File(path) as file:
         size = min(int(name.removeprefix("bin")) for name in file["geneExp"])
-        return Counted(_chunks(path, f"geneExp/bin{size}"), size, _offset(file))
+        return Counted(_chunks(path, f"geneExp/bin{size}"), size, _origin(file, file[f"geneExp/bin{size}/expression"]))
+
+
+def gef_omics(path: Path) -> str:
+    """What the file says that it counts."""
+    with naming_damage(path), h5py.File(path) as file:
+        return str(np.ravel(file.attrs.get("omics", ""))[0])
+
+
+def gef_microns(path: Path) -> float | None:
+    """The distance between positions, if the file gives it. It is in nm."""
+    with naming_damage(path), h5py.File(path) as file:
+        attrs = file["geneExp/bin1/expression"].attrs if "geneExp/bin1/expression" in file else file.attrs
+        pitch = float(np.ravel(attrs.get("resolution", 0))[0])
+    return pitch / 1000 if 100 <= pitch <= 1000 else None
+
+
+def _origin(file: Any, rows: Any) -> tuple[int, int]:
+    """Square bins count from ``minX`` and ``minY``, unless those merely say where their positions begin."""
+    x, y = (int(np.ravel(rows.attrs.get(name, 0))[0]) for name in ("minX", "minY"))
+    parts = (rows[start : start + ROWS] for start in range(0, len(rows), ROWS))
+    if (x, y) == (0, 0) or (x, y) == tuple(np.min([(part["x"].min(), part["y"].min()) for part in parts], axis=0)):
+        return _offset(file)
+    return x, y
 
 
 def _chunks(path: Path, group: str) -> Iterator[pd.DataFrame]:

@@ -33,6 +33,8 @@ class Counted(NamedTuple):
     chunks: Iterable[pd.DataFrame]
     bin_size: int
     offset: tuple[int, int]
+    #: Whether the file is one of cells.
+    has_cells: bool = False
 
 
 def is_gem(path: Path) -> bool:
@@ -43,19 +45,26 @@ def is_gem(path: Path) -> bool:
     return False
 
 
+def _header(path: Path) -> dict[str, str]:
+    with open_text(path) as text:
+        return {found[1].lower(): found[2] for line in islice(text, 30) if (found := re.match(r"#(\w+)=(-?\w+)", line))}
+
+
+def gem_omics(path: Path) -> str:
+    """What the file says that it counts."""
+    return _header(path).get("omics", "")
+
+
 def gem_counts(path: Path, *, cells: bool) -> Counted:
     """With `cells`, the tables have the column ``cell`` too."""
-    with open_text(path) as text:
-        header = {
-            found[1].lower(): int(found[2])
-            for line in islice(text, 30)
-            if (found := re.match(r"#(\w+)=(-?\d{1,9})\b", line))
-        }
+    header = {name: int(value) for name, value in _header(path).items() if re.fullmatch(r"-?\d{1,9}", value)}
     table = Table.open(path)
-    if cells and not {name.lower() for name in table.header} & {name.lower() for name in _CELL["cell"]}:
+    has_cells = bool({name.lower() for name in table.header} & {name.lower() for name in _CELL["cell"]})
+    if cells and not has_cells:
         raise ValueError(f"{path} has no column CellID. Give the cellbin file, or a number as `bin_size`.")
     chunks = _chunks(table, _COLUMNS | (_CELL if cells else {}))
-    return Counted(chunks, max(header.get("binsize", 1), 1), (header.get("offsetx", 0), header.get("offsety", 0)))
+    offset = header.get("offsetx", 0), header.get("offsety", 0)
+    return Counted(chunks, max(header.get("binsize", 1), 1), offset, has_cells)
 
 
 def _chunks(table: Table, columns: dict[str, tuple[str, ...]]) -> Iterator[pd.DataFrame]:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from hkc.io._bundles import WHOLE, Bundle, is_store, list_files, recognise_file, to_unpack
+from hkc.io._bundles import WHOLE, Bundle, Found, is_store, list_files, recognise_file, to_unpack
 from hkc.io._chips import ROLES as CHIP_ROLES
-from hkc.io._chips import best_of_chip, chip_of, unit_of
+from hkc.io._chips import best_of_chip, chip_of, is_protein, run_of, unit_of
 from hkc.io._cosmx import read_cosmx
 from hkc.io._her2st import read_array
 from hkc.io._merscope import read_merscope
@@ -24,8 +24,6 @@ if TYPE_CHECKING:
     from collections.abc import Callable
 
     from anndata import AnnData
-
-    from hkc.io._bundles import Found
 
 
 @dataclass(frozen=True)
@@ -138,9 +136,19 @@ def _one_per_chip(found: list[Specimen], bin_size: int | str | None) -> list[Spe
     chips: dict[tuple[Path, str], list[Found]] = {}
     for anchor in (one.files.anchor for one in found):
         if anchor.role in CHIP_ROLES and (anchor.role != "h5ad" or unit_of(anchor)):
-            chips.setdefault((anchor.folder, chip_of(anchor)), []).append(anchor)
-    spare = {file for files in chips.values() for file in set(files) - {best_of_chip(files, bin_size)}}
-    return [one for one in found if one.files.anchor not in spare]
+            chips.setdefault((run_of(anchor), chip_of(anchor)), []).append(anchor)
+    spare, antibodies = set[Found](), {}
+    for files in chips.values():
+        proteins = list(filter(is_protein, files)) if len(files) > 1 else []
+        best = best_of_chip([file for file in files if file not in proteins] or files, bin_size)
+        spare |= set(files) - {best}
+        if best not in proteins and (proteins := [file for file in proteins if file.role != "h5ad"]):
+            antibodies[best] = best_of_chip(proteins, bin_size)
+    return [
+        one._replace(files=replace(one.files, proteins=antibodies.get(one.files.anchor)))
+        for one in found
+        if one.files.anchor not in spare
+    ]
 
 
 def _one_unit(found: list[Specimen], bin_size: int | str | None) -> list[Specimen]:

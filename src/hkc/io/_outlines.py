@@ -6,7 +6,7 @@ import json
 import warnings
 from itertools import groupby
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from hkc._data.annotation.marks.classes import classification
 from hkc._data.display.sections import Section, places_of, sections_of
 from hkc._data.measures.pieces import Pieces
 from hkc._data.read.spatialdata import add_shapes, plain_table
+from hkc._data.read.units import pixels_of
 from hkc._files import whole_or_nothing
 from hkc.core.space.pieces import outlines
 from hkc.io._spot_tables import file_suffixes
@@ -35,7 +36,7 @@ def write_outlines(
     key: str = "hkc",
     *,
     library_id: str | None = None,
-    scale: float = 1.0,
+    scale: float | Literal["pixels"] = 1.0,
     table_key: str | None = None,
 ) -> None:
     """Write each piece of each region as a polygon with its holes.
@@ -57,13 +58,13 @@ def write_outlines(
     library_id
         Write only this library. Otherwise all are written, each with its ``properties.library_id``.
     scale
-        Factor on the positions in the file. QuPath reads pixels of the full image, so for positions
-        in µm pass the pixels to a µm.
+        Factor on the positions in the file. ``"pixels"`` gives those of the instrument's full image, which
+        QuPath reads.
     table_key
         The table of a SpatialData that has several.
     """
     table = plain_table(adata, table_key)
-    result, scale = store.read(table, key), check_number("scale", scale, 0, np.inf)
+    result = store.read(table, key)
     if path is None and table is adata:
         raise ValueError("An AnnData cannot hold shapes. Name the `path` of a GeoJSON file.")
     sections = sections_of(table, result, library_id=library_id)
@@ -77,7 +78,7 @@ def write_outlines(
                 stacklevel=2,
             )
         with whole_or_nothing(Path(path)) as scratch:
-            scratch.write_text(_geojson(sections, frames, result, scale), encoding="utf-8")
+            scratch.write_text(_geojson(sections, frames, result, _factor(table, sections, scale)), encoding="utf-8")
     if table is not adata:
         suffixes = file_suffixes((section.name for section in sections), r"\W")
         for section, frame in (pair for pair in zip(sections, frames, strict=True) if len(pair[1])):
@@ -85,13 +86,24 @@ def write_outlines(
             add_shapes(adata, table, f"{key}_outlines{suffix}", frame, section)
 
 
-def outlines_by_library(adata: Any, key: str) -> Iterator[tuple[str, str]]:
+def _factor(adata: Any, sections: list[Section], scale: float | str) -> float:
+    if scale != "pixels":
+        return check_number("scale", scale, 0, np.inf)
+    if (factor := pixels_of(adata, sections[0].microns)) is None:
+        raise ValueError(
+            "The positions are in µm, and the image's pixel is not known. Give the pixels to a µm as the scale."
+        )
+    return factor
+
+
+def outlines_by_library(adata: Any, key: str, scale: float | str) -> Iterator[tuple[str, str]]:
     """For each library, a file's name and its GeoJSON."""
     pieces = Pieces.of(adata, key, result := store.read(adata, key))
     suffixes = file_suffixes(places_of(adata, result, np.flatnonzero(result.leaves >= 0)).libraries.categories)
     for library, planes in groupby(sections_of(adata, result, library_id=list(suffixes)), lambda one: one.library):
         sections, suffix = list(planes), suffixes[library or next(iter(suffixes))]
-        yield f"outlines{suffix}.geojson", _geojson(sections, [_frame(one, pieces) for one in sections], result, 1)
+        frames = [_frame(one, pieces) for one in sections]
+        yield f"outlines{suffix}.geojson", _geojson(sections, frames, result, _factor(adata, sections, scale))
 
 
 def _frame(section: Section, pieces: Pieces) -> pd.DataFrame:

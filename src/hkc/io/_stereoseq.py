@@ -2,38 +2,68 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 from scipy import sparse
+from scipy.spatial import cKDTree
 
 from hkc._checks import check_integer
 from hkc._text import naming_damage
-from hkc.io._gef import gef_cells, gef_counts
+from hkc.io._gef import gef_cells, gef_counts, gef_microns
 from hkc.io._gem import gem_counts
+from hkc.io._tables import with_unit
 
 if TYPE_CHECKING:
     from collections.abc import Callable, Iterable
 
     from hkc._types import Array
-    from hkc.io._bundles import Bundle
+    from hkc.io._bundles import Bundle, Found
     from hkc.io._gem import Counted
 
 BIN_SIZE = 50
+#: The µm between a chip's positions.
+PITCH = 0.5
 
 
 def read_stereoseq(files: Bundle) -> AnnData:
     """Bins are named by their corner and placed at their centre. Positions count DNBs from the chip's origin."""
-    path, gef = files.anchor.path, files.anchor.role == "gef"
-    if gef and (cells := gef_cells(path, wanted=files.bin_size)) is not None:
+    adata = _read(files.anchor, files.bin_size)
+    if files.proteins is not None:
+        proteins = _read(files.proteins, files.bin_size)
+        distances, found = cKDTree(proteins.obsm["spatial"]).query(adata.obsm["spatial"])
+        rows = (
+            proteins.obs_names.get_indexer(adata.obs_names)
+            if files.bin_size == "cells"
+            else np.where(distances, -1, found)
+        )
+        if (rows >= 0).mean() < 0.5:
+            warnings.warn(
+                f"{files.proteins.path} has other bins or cells than the genes, and is left out.", stacklevel=4
+            )
+        else:
+            counts = proteins.X[rows].toarray() * (rows >= 0)[:, None]
+            adata.obsm["other_features"] = pd.DataFrame(counts, adata.obs_names, proteins.var_names)
+    return with_unit(adata, (files.anchor.role == "gef" and gef_microns(files.anchor.path)) or PITCH)
+
+
+def _read(file: Found, bin_size: int | str | None) -> AnnData:
+    path, gef = file.path, file.role == "gef"
+    if gef and (cells := gef_cells(path, wanted=bin_size)) is not None:
         return cells
-    counted = gef_counts(path) if gef else gem_counts(path, cells=files.bin_size == "cells")
-    if files.bin_size == "cells":
+    counted = gef_counts(path) if gef else gem_counts(path, cells=bin_size == "cells")
+    if bin_size == "cells":
         return _cells(counted)
+    if counted.has_cells and bin_size is None:
+        warnings.warn(
+            f"{path} holds cells, and is read in square bins. Pass `bin_size='cells'`, or the squares' size.",
+            stacklevel=5,
+        )
     unit = counted.bin_size
-    size = max(BIN_SIZE // unit, 1) * unit if files.bin_size is None else check_integer("bin_size", files.bin_size, 1)
+    size = max(BIN_SIZE // unit, 1) * unit if bin_size is None else check_integer("bin_size", bin_size, 1)
     if size % unit:
         raise ValueError(f"{path} is in bins of {unit} already. Choose a multiple of that as `bin_size`.")
     with naming_damage(path):
@@ -57,18 +87,21 @@ def _bins(counted: Counted, size: int) -> AnnData:
 
 
 def _cells(counted: Counted) -> AnnData:
-    """A cell lies at the mean of its counts. Cell 0 holds those outside all cells."""
+    """A cell lies at the mean of its counts. Cell 0 holds those outside all cells, unless it is as small as one."""
     moments = []
 
     def cell(chunk: pd.DataFrame) -> Array:
         weighted = chunk[["x", "y"]].mul(chunk["count"], axis=0).assign(count=chunk["count"])
+        weighted["squares"] = (chunk[["x", "y"]].astype(float) ** 2).sum(axis=1) * chunk["count"]
         moments.append(weighted.groupby(chunk["cell"]).sum())
         return chunk["cell"].to_numpy()
 
     matrix, ids, genes = _summed(counted.chunks, cell)
     sums = pd.concat(moments).groupby(level=0).sum().loc[ids].to_numpy(float)
-    kept = (ids > 0) & (sums[:, 2] > 0)
-    obsm = {"spatial": sums[kept, :2] / sums[kept, 2:] + counted.offset}
+    means = sums[:, [0, 1, 3]] / sums[:, 2:3].clip(1)
+    spreads = means[:, 2] - (means[:, :2] ** 2).sum(axis=1)
+    kept = ((ids > 0) | (spreads <= 2 * spreads[ids > 0].max(initial=0) + 1)) & (sums[:, 2] > 0)
+    obsm = {"spatial": means[kept, :2] + counted.offset}
     return AnnData(matrix[kept], pd.DataFrame(index=ids[kept].astype(str)), pd.DataFrame(index=genes), obsm=obsm)
 
 

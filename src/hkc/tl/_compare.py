@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hkc._data import logg, store
-from hkc._data.read.samples import design_of, read_samples
+from hkc._data.read.samples import design_of, read_samples, shared_origin
 from hkc._data.read.slots import target_of
 from hkc._data.result.base import Comparison
 from hkc.core.comparison import compare_splits, shares_by_split
@@ -74,6 +74,12 @@ def compare(
         {"groupby": [groupby], "pair_key": [pair_key] if pair_key else [], "covariates": covariates},
     )
     design, k = design_of(samples.table, groupby, reference, pair_key, covariates), result.tree.n_leaves
+    if (origin := shared_origin(adata, samples, groupby)) is not None:
+        warnings.warn(
+            f"Several samples of {sample_key!r} share their {origin!r} and their group. If that is where they come "
+            f"from, they are no replicates, and the p-values are far too small: pass `sample_key={origin!r}`.",
+            stacklevel=2,
+        )
     if (least := design.least_pvalue()) >= 0.05:
         warnings.warn(
             f"With these samples, no p-value can fall below {least:.2g}, so the design cannot reach 0.05: it takes "

@@ -2,21 +2,31 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+import warnings
+from contextlib import suppress
+from functools import cache, partial
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from hkc._checks import check_number
+from hkc._checks import check_choice, check_number
 from hkc._data import logg, store
 from hkc._data.annotation.marks.placing import Placing
 from hkc._data.annotation.marks.sources import read_marks
 from hkc._data.annotation.steps import apply
 from hkc._data.annotation.viewer.files import apply_file, is_file_of_names
+from hkc._data.read.input import read_again
 from hkc._data.read.slots import target_of
 from hkc._data.read.spatialdata import plain_table
+from hkc._data.settings import scanpy_threads
+from hkc._pipeline.kept import spreader_for
+from hkc._pipeline.spread import rows_to_name
 
 if TYPE_CHECKING:
     from anndata import AnnData
+
+    from hkc._data.result.base import Result
+    from hkc._types import Array
 
 
 def mark(
@@ -25,7 +35,8 @@ def mark(
     key: str = "hkc",
     *,
     library_id: str | None = None,
-    scale: float = 1.0,
+    column: str | None = None,
+    scale: float | Literal["microns", "pixels"] = 1.0,
     width: float | None = None,
     check: bool = True,
     table_key: str | None = None,
@@ -56,13 +67,17 @@ def mark(
         Where the result is.
     library_id
         The library of a study that the marks belong to.
+    column
+        The column of a table, or the property of shapes, that holds the names. It is needed where several could.
     scale
-        Units of the shapes to one unit of the positions, as in :func:`hkc.io.write_outlines`. QuPath draws in
-        pixels of the full image, so for positions in µm pass the pixels to a µm.
+        Units of the shapes to one unit of the positions, as in :func:`hkc.io.write_outlines`. Or their unit:
+        ``"microns"``, or ``"pixels"`` of the instrument's full image, in which QuPath draws. A table that says
+        that it is in µm needs none.
     width
         Width of a line, in the unit of the shapes; by default one spot.
     check
-        Refuse marks that hit no spot or mostly miss the tissue, which usually have the wrong unit or library.
+        Refuse marks that hit no spot or mostly miss the tissue, which usually have the wrong unit or library. Warn
+        of outlines that fit the expression far better when swapped, flipped, shifted or scaled.
     table_key, copy
         As in :func:`hkc.tl.hkc`.
 
@@ -80,8 +95,22 @@ def mark(
     if is_file_of_names(marks):
         table = apply_file(table, key, marks, copy=copy, check=check)
         return table if copy else None
-    scale, width = check_number("scale", scale, 0, np.inf), width and check_number("width", width, 0, np.inf)
-    result = apply(result, read_marks(adata, marks, Placing(table, result, library_id, scale, width, check)))
+    if isinstance(scale, str):
+        check_choice("scale", scale, ("microns", "pixels"))
+    else:
+        check_number("scale", scale, 0, np.inf)
+    width, attributes = width and check_number("width", width, 0, np.inf), cache(partial(_attributes, table, result))
+    placing = Placing(table, result, library_id, scale, width, check, attributes=attributes)
+    result = apply(result, read_marks(adata, marks, placing, column))
     store.update(table := target_of(table, copy=copy), key, result)
     logg.info(f"{np.count_nonzero(result.annotation.marks >= 0)} spots have a mark in `.obs['{key}_mark']`")
     return table if copy else None
+
+
+def _attributes(adata: AnnData, result: Result) -> tuple[Array, Array] | None:
+    """The learner's, which `spread` will want next. Marks need no expression, so there may be none."""
+    with suppress(KeyError, ValueError), warnings.catch_warnings(action="ignore"), scanpy_threads(None):
+        spreader = spreader_for(adata, read_again(adata, result, rows_to_name(result)), result)
+        anchors = spreader.learner.anchors
+        return spreader.rows[anchors.patches.nodes], anchors.components
+    return None

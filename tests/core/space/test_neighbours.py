@@ -3,7 +3,8 @@
 import anndata as ad
 import numpy as np
 import pytest
-from helpers import accuracy, graph_of, regions, squidpy
+import squidpy
+from helpers import accuracy, graph_of, regions
 from scipy.sparse.csgraph import connected_components
 
 import hkc
@@ -14,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*spatial_neighbors")
 
 def squidpy_graph(xy, **options):
     adata = ad.AnnData(np.zeros((len(xy), 1)), obsm={"spatial": xy})
-    squidpy().gr.spatial_neighbors(adata, **options)
+    squidpy.gr.spatial_neighbors(adata, **options)
     return adata.obsp["spatial_connectivities"]
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -59,6 +60,26 @@ def read_samples(
             {name: column.iloc[first].array for name, column in columns.items()}, samples.categories.astype(str)
         ),
     )
+
+
+def shared_origin(adata: AnnData, samples: Samples, groupby: str) -> str | None:
+    """A column by which several samples of one group come from one source, such as the patient.
+
+    It parts the groups further. If it runs across them, only its title tells a patient from a covariate.
+    """
+    rows = np.flatnonzero(samples.codes >= 0)
+    first = rows[np.unique(samples.codes[rows], return_index=True)[1]]
+    groups, found = pd.factorize(samples.table[groupby])[0], {}
+    for name, column in adata.obs.items():
+        if column.dtype.kind in "fb" or not 1 < (n := column.iloc[first].nunique()) < len(first):
+            continue
+        codes = pd.factorize(column)[0]
+        cells = len(set(zip(codes[first], groups, strict=True)))
+        titled = re.search("patient|donor|subject|animal|mouse|individual", str(name), re.IGNORECASE) is not None
+        nested = groups.max() + 1 < cells < len(first) and (cells == n or titled)
+        if nested and (codes[rows] == codes[first][samples.codes[rows]]).all() and (codes[first] >= 0).all():
+            found[str(name)] = titled, n
+    return max(found, key=found.__getitem__, default=None)
 
 
 def design_of(

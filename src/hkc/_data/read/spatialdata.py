@@ -162,20 +162,44 @@ def as_anndata(sdata: Any, table_key: str | None) -> AnnData:
     return data.table
 
 
-def _placing(sdata: Any, table: AnnData, row: int, xy: Array) -> dict[str, Any]:
-    """The transformations from the positions of the spot `row`, which is at `xy`, to its coordinate systems."""
-    from spatialdata.transformations import Identity, get_transformation
+def _placing(sdata: Any, table: AnnData, rows: Array, xy: Array) -> dict[str, Any]:
+    """The transformations from the positions `xy` of these spots to the coordinate systems of their element.
+
+    The positions may be the element's own, its centroids in one of its systems, or in a unit of their own, as in a
+    Xenium table beside its labels. So they are compared with the centroids.
+    """
+    from spatialdata.transformations import Affine, Identity, get_transformation
 
     if (keys := table.uns.get("spatialdata_attrs")) is None:
         return {"global": Identity()}
-    element = table.obs[keys["region_key"]].iloc[row]
-    placing = dict(get_transformation(sdata[element], get_all=True))
-    # The positions are the element's own, unless they are its centroids in one of its systems.
-    for system in placing:
-        if np.allclose(centroids(sdata, table[[row]], {element: system})[0], xy[:2]):
+    elements = table.obs[keys["region_key"]].iloc[rows].to_numpy()
+    placing, some = dict(get_transformation(sdata[elements[0]], get_all=True)), np.flatnonzero(elements == elements[0])
+    some, axes, first = some[:: 1 + len(some) // 1000], ("x", "y"), next(iter(placing))
+    matrices = {system: own.to_affine_matrix(axes, axes) for system, own in placing.items()}
+    found = centroids(sdata, table[rows[some]], {elements[0]: first})
+    known = np.isfinite(found + xy[some, :2]).all(axis=1)
+    ours, theirs = (np.c_[own[known], np.ones(known.sum())] for own in (xy[some, :2], found))
+    theirs = theirs @ np.linalg.inv(matrices[first]).T
+    fitted = np.vstack([np.linalg.lstsq(ours, theirs[:, :2])[0].T, [0, 0, 1]])
+
+    def error(matrix: Array) -> float:
+        return float(np.abs(ours @ matrix.T - theirs).mean()) if known.any() else 0
+
+    # A label's centroid is not quite its cell's, and may be half a pixel off.
+    size = np.ptp(theirs, axis=0).max() if known.any() else 0
+    close = 2 * error(fitted) + 0.002 * size + 1e-6
+    if error(np.eye(3)) <= close:
+        return placing
+    for system, matrix in matrices.items():
+        if error(np.linalg.inv(matrix)) <= close:
             own = placing[system].inverse()
             return {name: Identity() if name == system else own.compose_with(other) for name, other in placing.items()}
-    return placing
+    if error(fitted) > 0.02 * size:
+        raise ValueError(
+            f"The table's positions are no picture of the element {elements[0]!r} that it annotates, so nothing can be "
+            "placed between the two. Delete them from `.obsm`, and call `hkc.tl.hkc` on the SpatialData again."
+        )
+    return {name: Affine(matrix @ fitted, axes, axes) for name, matrix in matrices.items()}
 
 
 def add_shapes(sdata: Any, table: AnnData, name: str, frame: pd.DataFrame, plane: Plane) -> None:
@@ -183,7 +207,7 @@ def add_shapes(sdata: Any, table: AnnData, name: str, frame: pd.DataFrame, plane
     from geopandas import GeoDataFrame
     from spatialdata.models import ShapesModel
 
-    placing = _placing(sdata, table, plane.rows[0], plane.xy[0])
+    placing = _placing(sdata, table, plane.rows, plane.xy)
     sdata.shapes[name] = ShapesModel.parse(GeoDataFrame(frame), transformations=placing)
 
 
@@ -193,7 +217,7 @@ def shapes_among_spots(
     """The `geometries` of a shapes element in the unit of the positions, and their library if the system tells it."""
     theirs, moves = frame.attrs["transform"], {}
     for library, rows in libraries.items():
-        ours = _placing(sdata, table, rows[0], coordinates(table, result.params["spatial_key"], rows[:1])[0])
+        ours = _placing(sdata, table, rows, coordinates(table, result.params["spatial_key"], rows, finite=False))
         if shared := sorted(set(ours) & set(theirs), key="global".__eq__):
             a, b = (own[shared[0]].to_affine_matrix(("x", "y"), ("x", "y")) for own in (ours, theirs))
             moves[library] = (shared[0] == "global", np.linalg.solve(a, b))
@@ -209,11 +233,11 @@ def shapes_among_spots(
     ) == 1 else None
 
 
-def image_among_spots(sdata: Any, table: AnnData, name: str | None, row: int, xy: Array) -> tuple[Any, Array]:
-    """The pixels of an image, by default the largest beside the spot `row`, and the matrix from positions to them."""
+def image_among_spots(sdata: Any, table: AnnData, name: str | None, rows: Array, xy: Array) -> tuple[Any, Array]:
+    """The pixels of an image, by default the largest beside these spots, and the matrix from positions to them."""
     from spatialdata.transformations import get_transformation
 
-    ours, found = _placing(sdata, table, row, xy), []
+    ours, found = _placing(sdata, table, rows, xy), []
     for image in sdata.images.values() if name is None else [sdata.images[name]]:
         theirs = get_transformation(image, get_all=True)
         if shared := sorted(set(ours) & set(theirs), key="global".__eq__):

@@ -99,7 +99,7 @@ def read_picture(path: Path, most: int | None = None) -> tuple[Array, float]:
 def stain_of(data: Any, table: AnnData, image: Any, scale: float, library: str, rows: Array, xy: Array) -> Stain:
     """The image of the library that holds `rows`, which lie at `xy`."""
     if is_spatialdata(data) and (image is None or (isinstance(image, str) and image in data.images)):
-        pixels, placing = image_among_spots(data, table, image, rows[0], xy[0])
+        pixels, placing = image_among_spots(data, table, image, rows, xy)
         return Stain(_channels_last(pixels), placing)
     if image is None:
         pixels, scale = image_of(table, library, rows, "fullres", alone=not library, most=2**30)

@@ -21,8 +21,8 @@ SHRINKAGE = 0.5
 SIZE_POWER = 0.5
 #: Rounds of naming a section's spots, and estimating its shift from what that leaves.
 ROUNDS = 5
-#: At first, this share of the classes' variance is expected of a section's make-up.
-MAKE_UP = 0.1
+#: At first, this share of the classes' variance is expected of a section's make-up; and of a lopsided one's.
+MAKE_UP, LOPSIDED = 0.1, 1.0
 
 
 class Rule(NamedTuple):
@@ -82,7 +82,7 @@ class Classes:
 
         With `lopsided` it is the other reading, by which a batch may well lack whole classes.
         """
-        own = (1.0, 0) if lopsided else (MAKE_UP, ROUNDS)
+        own = (LOPSIDED, 0) if lopsided else (MAKE_UP, ROUNDS)
         found = [self._shift(points[rows], *own) if len(rows) else 0 * points[0] for rows in members(batches)]
         return np.array(found, np.float32)
 

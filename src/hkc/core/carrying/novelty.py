@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 #: At least this share of a batch is taken to have a match.
 MATCHING = 0.25
+#: The weight of a query's own axes. Every new patient has something of their own along them.
+FURTHER = 0.3
 #: Leaves that may be mixed into the nearest one, so that borders and gradients are not strange.
 MIXED = 4
 #: WL steps on what the leaves leave unexplained. Noise cancels, and tissue of another kind does not.
@@ -39,7 +41,7 @@ class Ruler:
         whiten = whitener(
             covariance + (SHRINKAGE * np.median(np.diag(covariance)[:half]) + 1e-12) * np.eye(len(covariance))
         )
-        whiten[half:] *= np.sqrt(SHRINKAGE / (1 + SHRINKAGE))
+        whiten[half:] *= FURTHER
         means = np.pad(leaves.means[leaves.sizes > 0, half:], ((0, 0), (0, n_further)))
         return cls(whiten.astype(np.float32), means.astype(np.float32))
 

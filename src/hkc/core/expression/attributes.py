@@ -70,6 +70,7 @@ class Attributes:
     recipe: Recipe
     #: With further modalities, the share of each, the expression's first.
     shares: Array | None = None
+    sample: Sample | None = None
 
 
 def draw_sample(source: Expression, layout: Layout, recipe: Recipe, rng: np.random.Generator) -> Sample:

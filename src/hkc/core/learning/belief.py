@@ -23,8 +23,8 @@ DISTANT, NEAR = 0.6, 0.12
 RIDGE = 0.5
 #: The regression is fitted to at most this many marked anchors, and a third as many hinted ones.
 MAX_MARKS = 1200
-#: A name's hints weigh as much as this many marks, and add this much to the belief in their own spots.
-HINT_MARKS, HINT_BELIEF = 1.5, 0.2
+#: A name's hints weigh as much as this many marks if all are sure, and add this much to the belief in their own spots.
+HINT_MARKS, HINT_BELIEF = 3, 0.2
 #: A name with more than this many times the median name's marks was outlined, and weighs less for reaching further.
 OUTLINED = 4
 #: A name's marks that a spot is compared with. One alone may lie at the edge of other tissue.
@@ -91,7 +91,8 @@ class Belief:
         k, values, likeness = at.marked.shape[1], HINT_BELIEF * at.hinted, np.zeros_like(at.marked)
         trust, names = at.hinted.sum(axis=1), at.hinted.argmax(axis=1)
         weak = _evenly(np.flatnonzero(trust), names, MAX_MARKS // 3)
-        weights = (HINT_MARKS * trust[weak] / np.bincount(names[weak], trust[weak])[names[weak]]).clip(max=0.5)
+        total = HINT_MARKS * trust[weak].sum() / max(len(weak), 1)
+        weights = (total * trust[weak] / np.bincount(names[weak], trust[weak])[names[weak]]).clip(max=0.5)
         if len(weak):
             values = values + Regression.fit(anchors, weak, weights)(at.hinted[weak] / trust[weak, None] - 1 / k)
         # A parent's mark speaks only against the classes that it rules out.

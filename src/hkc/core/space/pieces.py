@@ -89,11 +89,14 @@ def _part_bodies(plane: Plane, pieces: Array) -> None:
 
 def outlines(plane: Plane, pieces: Array, *, fill: bool = False) -> dict[int, shapely.Polygon]:
     """One polygon a piece. `pieces` has one entry a row. With `fill`, only other pieces leave holes."""
-    shapes = {piece: _bridged(shape, plane.diameter / 200) for piece, shape in trace(plane, pieces).items()}
-    # A spot that shares its pixel with others has no area of its own.
+    traced, shapes = trace(plane, pieces), {}
     for piece, own in enumerate(members(pieces[plane.rows] + 1)[1:]):
-        if len(own) and (piece not in shapes or shapes[piece].is_empty):
-            shapes[piece] = shapely.Point(plane.xy[own[0]]).buffer(plane.diameter / 20, quad_segs=1)
+        if len(own):
+            shapely.prepare(shape := traced.get(piece, shapely.MultiPolygon()))
+            # A spot may share its pixel with another, or be cut off with a corner.
+            if len(left := plane.xy[own][~shapely.contains_xy(shape, *plane.xy[own].T)]):
+                shape = shape | shapely.multipoints(left).buffer(plane.diameter / 10, quad_segs=1)
+            shapes[piece] = _bridged(shape, plane.diameter / 200)
     if fill:
         canvas = Canvas(plane)
         for piece, shape in shapes.items():
@@ -106,8 +109,8 @@ def outlines(plane: Plane, pieces: Array, *, fill: bool = False) -> dict[int, sh
 def _bridged(shape: shapely.MultiPolygon, width: float) -> shapely.Polygon:
     """Neighbours in the graph need not share an edge of their areas. A hair's breadth joins such parts."""
     parts = shapely.get_parts(shape)
-    if len(parts) < 2:
-        return parts[0] if len(parts) else shapely.Polygon()
+    if len(parts) == 1:
+        return parts[0]
     parts = parts[np.argsort(-shapely.area(parts))]
     points, owners = shapely.get_coordinates(parts, return_index=True)
     main, bridges = cKDTree(points[owners == 0]), []

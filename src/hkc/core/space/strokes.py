@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import shapely
 
 if TYPE_CHECKING:
@@ -51,10 +52,7 @@ class Canvas:
         return shapely.Polygon(part.exterior).area if part.geom_type == "Polygon" else 0
 
     def spots(self, part: Any, width: float | None = None) -> Array:
-        """The rows inside a polygon, along a line, or at a point."""
-        if part.geom_type == "Point" and not width:
-            rows = self.plane.nearest(shapely.get_coordinates(part), 2 * self.plane.spacing)
-            return rows[rows >= 0]
+        """The rows inside a polygon, or along a line."""
         reach = 0 if part.geom_type == "Polygon" else width / 2 if width else _PEN * self.plane.diameter
         (order, x), (left, top, right, bottom) = self._by_x, np.add(part.bounds, [-reach, -reach, reach, reach])
         near = order[np.searchsorted(x, left) : np.searchsorted(x, right, "right")]
@@ -65,6 +63,16 @@ class Canvas:
         if reach:
             near = near[shapely.distance(part, shapely.points(self.plane.xy[near])) <= reach]
         return self.plane.rows[np.sort(near)]
+
+    def votes(self, dots: list[tuple[str, Any]]) -> list[tuple[str, Array]]:
+        """For each name, the rows to which more of its small shapes lie nearest than of any other name."""
+        if not dots:
+            return []
+        names, shapes = zip(*dots, strict=True)
+        rows = self.plane.nearest(shapely.get_coordinates(shapely.centroid(shapes)), 2 * self.plane.spacing)
+        counts = pd.DataFrame({"row": rows, "name": names})[rows >= 0][::-1].groupby(["row", "name"], sort=False).size()
+        won = counts.sort_values(ascending=False, kind="stable").reset_index().drop_duplicates("row")
+        return [(name, won["row"][won["name"] == name].to_numpy()) for name in dict.fromkeys(names)]
 
     def cover(self, part: Any) -> float:
         """About the share of a shape that lies on the tissue."""

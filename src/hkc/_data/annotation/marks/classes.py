@@ -14,7 +14,7 @@ from hkc._data.annotation.names import Entry, Names
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
-    from hkc._data.annotation.marks.files import Shape
+    from hkc._data.annotation.marks.shapes import Shape
 
 
 def _whole_titles(parts: Sequence[str]) -> tuple[str, ...]:

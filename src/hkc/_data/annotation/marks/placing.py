@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import warnings
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -14,22 +13,23 @@ import shapely
 
 from hkc._checks import check_choice
 from hkc._data.annotation.base import as_names, assignments_of
+from hkc._data.annotation.marks.checking import UNCHECKED, Checked
+from hkc._data.annotation.marks.ids import Ids
+from hkc._data.annotation.marks.shapes import MICRONS, PIXELS, Shape
 from hkc._data.display.sections import drawable_rows, places_of
 from hkc._data.read.places import is_stacked
+from hkc._data.read.units import known_scales, microns_of, pixels_of
 from hkc.core.space.plane import Plane
 from hkc.core.space.strokes import Canvas
 
 if TYPE_CHECKING:
-    from collections.abc import Mapping
+    from collections.abc import Callable, Mapping
 
     from anndata import AnnData
 
     from hkc._data.annotation.base import Assignments
-    from hkc._data.annotation.marks.files import Shape
     from hkc._data.result.base import Result
     from hkc._types import Array
-
-_UNCHECKED = "To apply them as they are, pass `check=False`."
 
 
 class Grid(NamedTuple):
@@ -52,11 +52,14 @@ class Placing:
     adata: AnnData
     result: Result
     library_id: str | None = None
-    scale: float = 1.0
+    #: A number, `MICRONS` or `PIXELS`.
+    scale: float | str = 1.0
     width: float | None = None
     check: bool = True
     #: By library and plane. With the viewer's grid, a stroke hits the very spots that it hit there.
     grids: Mapping[tuple[str | None, float | None], Grid] = field(default_factory=dict)
+    #: Gives some rows with their attributes, against which outlines are checked.
+    attributes: Callable[[], tuple[Array, Array] | None] = lambda: None
     _canvases: dict[tuple[str | None, float | None], Canvas] = field(default_factory=dict)
 
     @cached_property
@@ -72,6 +75,18 @@ class Placing:
         check_choice("library_id", str(library), list(self.libraries.cat.categories))
         return self.libraries.index[self.libraries == str(library)].to_numpy()
 
+    @cached_property
+    def ids(self) -> Ids:
+        """Those of the library's spots."""
+        obs = self.adata.obs.filter(["cell_id", "barcode"]).iloc[self.rows_of(self.library_id)]
+        study = self.library_id is None and "library_key" in self.result.params
+        return Ids(obs, None if study else str(self.library_id or ""))
+
+    def are_spots(self, xy: Array) -> bool:
+        """Whether nearly all of these points are the positions of spots."""
+        plane = self._canvas(self.library_id, None).plane
+        return bool((plane.nearest(xy, 0.05 * plane.diameter) >= 0).mean() > 0.9)
+
     def by_mask(self, name: str, mask: Array) -> Assignments:
         """A mask over all spots, or over those of the library."""
         rows = self.rows_of(self.library_id)
@@ -81,28 +96,21 @@ class Placing:
             )
         found = rows[mask[rows] if len(mask) == self.adata.n_obs else mask]
         if name and self.check and not len(found):
-            raise ValueError(f"The mask of {name!r} hits no spot. Check it, and `library_id`. {_UNCHECKED}")
+            raise ValueError(f"The mask of {name!r} hits no spot. Check it, and `library_id`. {UNCHECKED}")
         return [(name, found)]
 
     def by_column(self, column: pd.Series, place: str) -> Assignments:
         """A column of ``.obs``."""
         rows = self.rows_of(self.library_id)
         if not (assignments := assignments_of(as_names(column.iloc[rows]), rows)) and self.check:
-            raise ValueError(f"{place} names no spot. Check it, and `library_id`. {_UNCHECKED}")
+            raise ValueError(f"{place} names no spot. Check it, and `library_id`. {UNCHECKED}")
         return assignments
 
     def by_ids(self, names: pd.Series, place: object) -> Assignments:
         """Names by barcode. Joining sections adds the library to each barcode, which an export lacks."""
         names = names.dropna()
-        ids, rows = names.index.astype(str), self.rows_of(self.library_id)
-        spots = self.adata.obs_names[rows]
-        if self.library_id is not None and not ids.isin(spots).all():
-            library = re.escape(str(self.library_id))
-            spellings = (
-                spots.str.replace(added, "", regex=True) for added in (rf"[-_:]{library}$|^{library}[-_:]", "-[^-]*$")
-            )
-            spots = max((spots, *spellings), key=lambda spelling: ids.isin(spelling).sum())
-        known, study = ids.isin(spots), self.library_id is None and "library_key" in self.result.params
+        (ids, spots), rows = self.ids.matched(names.index.astype(str)), self.rows_of(self.library_id)
+        known, study = ids.isin(spots), self.ids.library is None
         way = "Name their library with `library_id`." if study else "Check that they are of this section."
         if spots[spots.duplicated()].isin(ids).any():
             raise ValueError(
@@ -111,7 +119,7 @@ class Placing:
         if self.check and (not known.any() or known.mean() < 0.5):
             raise ValueError(
                 f"Only {known.sum()} of the {len(ids)} ids in {place} are spots: it has {list(ids[~known][:2])}, and "
-                f"the spots are called {list(spots[:2])}. {way} {_UNCHECKED}"
+                f"the spots are called {list(spots[:2])}. {way} {UNCHECKED}"
             )
         if not known.all():
             warnings.warn(
@@ -153,53 +161,49 @@ class Placing:
         return Canvas(Plane(rows[own], xy if grid is None else grid.steps(xy) / grid.zoom + grid[:2]))
 
     def _draw(self, shapes: list[Shape], canvas: Canvas, width: float | None) -> Assignments:
+        scale, known = self._scale(shapes[0], canvas)
         parts: list[tuple[str, Any]] = []
         for name, geometry, *_ in shapes:
             if not np.isfinite(shapely.get_coordinates(geometry)).all():
                 raise ValueError(f"A shape of {name!r} has a missing coordinate. Fix or drop it.")
-            parts += [(name, part) for part in canvas.parts(shapely.transform(geometry, lambda xy: xy / self.scale))]
+            parts += [(name, part) for part in canvas.parts(shapely.transform(geometry, lambda xy: xy / scale))]
         parts.sort(key=lambda part: -canvas.outer_area(part[1]))
-        assignments = [(name, canvas.spots(part, width and width / self.scale)) for name, part in parts]
-        if self.check:
-            _check_fit(canvas, parts, assignments, self.scale)
+        # A detected cell counts for the spot that it lies at, as a point does.
+        small = shapes[0].detected * 4 * canvas.plane.diameter**2
+        dots = [part.area < small or (part.geom_type == "Point" and not width) for _, part in parts]
+        assignments = [
+            (name, canvas.spots(part, width and width / scale))
+            for (name, part), dot in zip(parts, dots, strict=True)
+            if not dot
+        ]
+        assignments += canvas.votes([pair for pair, dot in zip(parts, dots, strict=True) if dot])
+        well = self.check and Checked(canvas, parts, assignments, scale, known, self.attributes).check()
+        if well and shapes[0].unit == PIXELS and self.scale == 1 and (pixels_of(self.adata, None) or 1) != 1:
+            warnings.warn(
+                "QuPath draws in pixels, and Xenium's positions are in µm. For the morphology image, pass "
+                "`scale='pixels'`. If the shapes are in µm, pass `scale='microns'`.",
+                stacklevel=5,
+            )
         return assignments
+
+    def _scale(self, shape: Shape, canvas: Canvas) -> tuple[float, dict[float, str]]:
+        """The units of the shapes to one of the positions, and the values that it could have by the data."""
+        if not self.check and not isinstance(self.scale, str) and shape.unit != MICRONS:
+            return self.scale, {}
+        plane, key = canvas.plane, self.result.params.get("spatial_key", "spatial")
+        library = self.libraries[plane.rows[0]]
+        units = {MICRONS: (microns := microns_of(self.adata, library, plane.rows, plane.xy, key))}
+        units[PIXELS] = pixels_of(self.adata, microns)
+        scale = units[self.scale] if isinstance(self.scale, str) else self.scale
+        if scale is None:
+            raise ValueError(
+                f"`scale={self.scale!r}` is not known for these positions. Pass a number, or for µm fill in "
+                "`.obs['microns_per_unit']`."
+            )
+        if self.scale == 1 and shape.unit == MICRONS:
+            scale = microns or 1
+        return scale, {own: why for own, why in known_scales(self.adata, library, microns).items() if own != scale}
 
 
 def _depth(geometry: Any) -> float | None:
     return float(shapely.get_coordinates(geometry, include_z=True)[0, 2]) if geometry.has_z else None
-
-
-def _check_fit(canvas: Canvas, parts: list[tuple[str, Any]], assignments: Assignments, scale: float) -> None:
-    if not parts:
-        raise ValueError("The shapes are empty. Draw some.")
-    cover = np.array([canvas.cover(part) for _, part in parts])
-    hit = {name for name, rows in assignments if len(rows)}
-    missed = [name for name in dict.fromkeys(name for name, _ in assignments) if name not in hit]
-    # An outline may fall between the spots of an array. That is no sign of another unit if the others fit.
-    between = len(hit) > len(missed) and all(
-        share > 0.5 for (name, _), share in zip(parts, cover, strict=True) if name in missed
-    )
-    # A wide loop around much of the tissue is mostly glass too.
-    loose = (
-        all(len(rows) for _, rows in assignments)
-        and sum(len(rows) for _, rows in assignments) > len(canvas.plane.rows) / 4
-    )
-    if (missed and not between) or (cover.mean() < 0.5 and not loose):
-        drawn, tissue = shapely.total_bounds([part for _, part in parts]) * scale, canvas.bounds
-        ratio = np.abs(drawn).max() / max(np.abs(tissue).max(), 1e-30)
-        fault = f"The shapes of {missed} hit no spot" if missed else "The shapes mostly miss the tissue"
-        raise ValueError(
-            f"{fault}. They span {_span(drawn)}, and the spots {_span(tissue)}. If they are in another unit, pass "
-            f"`scale`: their units to one of the positions, perhaps near {ratio:.2g}. If they are of another section, "
-            f"pass `library_id`. {_UNCHECKED}"
-        )
-    if missed:
-        warnings.warn(f"The shapes of {missed} lie between the spots, and mark none.", stacklevel=6)
-    elif cover.mean() < 0.5:
-        warnings.warn(
-            "The shapes lie mostly beside the tissue. Check their unit (`scale`) and their library.", stacklevel=6
-        )
-
-
-def _span(bounds: Array) -> str:
-    return f"x {bounds[0]:.5g} to {bounds[2]:.5g} and y {bounds[1]:.5g} to {bounds[3]:.5g}"

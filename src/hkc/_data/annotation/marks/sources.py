@@ -13,10 +13,13 @@ import shapely
 
 from hkc._data import store
 from hkc._data.annotation.marks.classes import with_classes
-from hkc._data.annotation.marks.files import Shape, named_only, read_file, shape_of
+from hkc._data.annotation.marks.geojson import read_geojson
+from hkc._data.annotation.marks.shapes import Shape, named_only, shape_of
+from hkc._data.annotation.marks.tables import read_table
 from hkc._data.annotation.names import Names
 from hkc._data.annotation.steps import Mark
 from hkc._data.read.spatialdata import is_spatialdata, shapes_among_spots
+from hkc._text import open_text
 
 if TYPE_CHECKING:
     from hkc._data.annotation.base import Assignments
@@ -24,21 +27,21 @@ if TYPE_CHECKING:
     from hkc._types import Array
 
 
-def read_marks(data: Any, marks: Any, placing: Placing) -> Mark:
+def read_marks(data: Any, marks: Any, placing: Placing, column: str | None = None) -> Mark:
     """`data` is the AnnData of `placing`, or the SpatialData that holds it."""
     obs, place = placing.adata.obs, "`marks`"
     if isinstance(marks, str) and marks in obs:
-        column, known = store.names_set_aside(placing.adata, marks) or (obs[marks], Names())
-        return Mark(placing.by_column(column, f"`.obs[{marks!r}]`"), known)
+        values, known = store.names_set_aside(placing.adata, marks) or (obs[marks], Names())
+        return Mark(placing.by_column(values, f"`.obs[{marks!r}]`"), known)
     if isinstance(marks, str) and is_spatialdata(data) and marks in data.shapes:
         marks, place = data.shapes[marks], f"`.shapes[{marks!r}]`"
     elif isinstance(marks, str | os.PathLike):
         if not (path := Path(marks).expanduser()).is_file():
             raise FileNotFoundError(f"{str(marks)!r} is neither a file nor a column of `.obs`, which has {list(obs)}.")
-        marks, place = read_file(path), str(path)
+        marks, place = _from_file(path, placing, column), str(path)
 
     if isinstance(marks, pd.DataFrame) and "geometry" in marks:
-        marks = _from_frame(data, marks, placing, place)
+        marks = _from_frame(data, marks, placing, place, column)
     if isinstance(marks, Mapping):
         return Mark(_from_dict(marks, placing), Names().knowing(marks))
     if isinstance(marks, list) and marks and isinstance(marks[0], Shape):
@@ -53,7 +56,17 @@ def read_marks(data: Any, marks: Any, placing: Placing) -> Mark:
     )
 
 
-def _from_frame(data: Any, frame: pd.DataFrame, placing: Placing, place: str) -> list[Shape]:
+def _from_file(path: Path, placing: Placing, column: str | None) -> list[Shape] | pd.Series:
+    if path.suffix.lower() in (".qpdata", ".qpproj"):
+        raise ValueError(
+            f"{path} is in QuPath's own format. Open it there, choose File > Export objects as GeoJSON, and pass that."
+        )
+    with open_text(path) as text:
+        start = text.read(256).lstrip()[:1]
+    return read_geojson(path, column) if start in ("{", "[") else read_table(path, placing, column)
+
+
+def _from_frame(data: Any, frame: pd.DataFrame, placing: Placing, place: str, column: str | None) -> list[Shape]:
     geometries, library = np.asarray(frame["geometry"], object), None
     if "radius" in frame:
         geometries = shapely.buffer(geometries, frame["radius"].fillna(0).to_numpy(float))
@@ -65,7 +78,7 @@ def _from_frame(data: Any, frame: pd.DataFrame, placing: Placing, place: str) ->
         }
         geometries, library = shapes_among_spots(data, placing.adata, frame, geometries, libraries, placing.result)
     rows = frame.drop(columns="geometry").assign(**({"library_id": library} if library else {}), _=0).to_dict("records")
-    return named_only([shape_of(row, geometry) for row, geometry in zip(rows, geometries, strict=True)], place)
+    return named_only([shape_of(row, geometry, column) for row, geometry in zip(rows, geometries, strict=True)], place)
 
 
 def _from_dict(marks: Mapping[Any, Any], placing: Placing) -> Assignments:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import os
 import zlib
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -46,8 +46,9 @@ def is_file_of_names(source: Any) -> bool:
     """Whether `source` is a file that the viewer saved."""
     if not isinstance(source, str | os.PathLike) or not os.path.isfile(source):
         return False
-    with open_text(Path(source)) as text:
-        return f'"{FORMAT}"' in text.read(200)
+    with suppress(ValueError), open_text(Path(source)) as text:
+        return f'"{FORMAT}"' in text.read(2**22)
+    return False
 
 
 def opens_a_level(path: Path) -> bool:

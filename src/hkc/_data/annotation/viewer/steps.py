@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import shapely
 
-from hkc._data.annotation.marks.files import Shape
+from hkc._data.annotation.marks.shapes import Shape
 from hkc._data.annotation.names import Names
 from hkc._data.annotation.steps import Delete, Mark, NameRegions, Nest, Recolour, Rename, Step
 
