@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hkc.core import constants
 from hkc.core.clustering.dendrogram import Dendrogram
+from hkc.core.compute.parallel import thread_map
 from hkc.core.default.halving import best_halves
 from hkc.core.kernels.discriminants import Discriminants, one_hot
 from hkc.core.space.graph import members
@@ -27,9 +29,8 @@ def deepened(descent: Descent, levels: dict[int, Array], leaves: Array, contrast
     splits, heights, leaves, further = list(descent.tree.splits), list(descent.tree.heights), leaves.copy(), []
     k, scaler = descent.n_reported, descent.scaler
     for least, goal in ((constants.MIN_LEAF, max(constants.MIN_LEAVES, 2 * k)), (1, k)):
-        offers = [
-            best_halves(contrast, rows, scaler.n_hops, least) for rows in members(leaves) if len(splits) + 1 < goal
-        ]
+        halve = partial(best_halves, contrast, n_hops=scaler.n_hops, least=least)
+        offers = thread_map(halve, members(leaves) if len(splits) + 1 < goal else [])
         while (new := len(splits) + 1) < goal and any(offers):
             _, leaf, halves = max((halves.gain, leaf, halves) for leaf, halves in enumerate(offers) if halves)
             rows = np.r_[halves.kept, halves.parted]
@@ -40,9 +41,7 @@ def deepened(descent: Descent, levels: dict[int, Array], leaves: Array, contrast
             leaves[rows[parted]] = new
             splits = [(a + (new,) * (leaf in a), b + (new,) * (leaf in b)) for a, b in splits] + [((leaf,), (new,))]
             heights.append(heights[-1] * (new - 1) / new if heights else 1.0)
-            offers[leaf], other = (
-                best_halves(contrast, rows[side], scaler.n_hops, least) for side in (~parted, parted)
-            )
+            offers[leaf], other = thread_map(halve, [rows[~parted], rows[parted]])
             offers.append(other)
     if len(splits) + 1 < k:
         raise ValueError(

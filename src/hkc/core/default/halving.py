@@ -10,6 +10,7 @@ from hkc._checks import MAX_CLUSTERS
 from hkc.core import constants
 from hkc.core.clustering.labels import compact
 from hkc.core.compute.arrays import column_means
+from hkc.core.compute.parallel import thread_map
 from hkc.core.space.autocorrelation import chance_moran
 from hkc.core.space.graph import members
 from hkc.core.space.wl import smooth
@@ -91,12 +92,17 @@ def split_distinct(contrast: Contrast, labels: Array, n_hops: int, least: float,
     """
     labels, waiting = labels.copy(), members(labels)
     count = len(waiting)
-    while waiting and count < MAX_CLUSTERS:
-        offers = halvings(contrast, waiting.pop(0), n_hops, constants.MIN_LEAF)
+
+    def best_distinct(rows: Array) -> Halves | None:
+        offers = halvings(contrast, rows, n_hops, constants.MIN_LEAF)
         distinct = [halves for halves in offers if halves.real and halves.distance > least]
-        if best := max(distinct, key=lambda halves: halves.gain, default=None):
-            labels[best.parted], count = count, count + 1
-            waiting += [best.kept, best.parted]
+        return max(distinct, key=lambda halves: halves.gain, default=None)
+
+    while waiting and count < MAX_CLUSTERS:
+        found, waiting = [own for own in thread_map(best_distinct, waiting) if own][: MAX_CLUSTERS - count], []
+        for halves in found:
+            labels[halves.parted], count = count, count + 1
+            waiting += [halves.kept, halves.parted]
     for rows in filter(len, odd):
         if len(rest := np.setdiff1d(np.flatnonzero(labels == np.bincount(labels[rows]).argmax()), rows)):
             between = contrast.values[rows].mean(axis=0) - contrast.values[rest].mean(axis=0)

@@ -20,13 +20,15 @@ REACH = 0.2
 #: The share of their likeness that distant spots keep, and what nearness is worth without any likeness.
 DISTANT, NEAR = 0.6, 0.12
 #: The variance of a mark's error, in units of the kernel. It lets a slip of the hand be outvoted.
-RIDGE = 0.5
+RIDGE = 0.35
 #: The regression is fitted to at most this many marked anchors, and a third as many hinted ones.
 MAX_MARKS = 1200
 #: A name's hints weigh as much as this many marks if all are sure, and add this much to the belief in their own spots.
 HINT_MARKS, HINT_BELIEF = 3, 0.2
 #: A name with more than this many times the median name's marks was outlined, and weighs less for reaching further.
 OUTLINED = 4
+#: The share of their weight with which hints hold the belief against a mark.
+HOLD = 0.3
 #: A name's marks that a spot is compared with. One alone may lie at the edge of other tissue.
 NEAREST = 15
 #: A mark whose name already leads by this much only confirms it, and moves nothing.
@@ -103,7 +105,7 @@ class Belief:
         rows, marks_weights = _weighed_marks(anchors, targets, names)
         # The other hinted anchors hold the belief where it is, as far as they weigh.
         free = ~np.isin(weak, rows)
-        regression = Regression.fit(anchors, np.r_[rows, weak[free]], np.r_[marks_weights, weights[free]])
+        regression = Regression.fit(anchors, np.r_[rows, weak[free]], np.r_[marks_weights, HOLD * weights[free]])
         own = at.obeyed(np.ones_like(values))[rows] > 0
         lead = np.where(own, values[rows], -1).max(axis=1) - np.where(own, -1, values[rows]).max(axis=1)
         change = (targets - values)[rows] * (1 - lead / CONFIRMED).clip(0, 1)[:, None]
