@@ -81,11 +81,12 @@ def main():
         ax.set_ylabel(name, fontsize=9)
 
     table = pd.Series(scores).unstack(sort=False)
-    by_study = table.groupby([harness.study_of(path) for path in paths]).agg(lambda own: own.mean(skipna=False)).T
+    by_study = table.groupby(list(map(harness.study_of, paths))).agg(lambda own: own.mean(skipna=False)).T
     by_study.insert(0, "Mean of studies", by_study.mean(axis=1, skipna=False))
     by_study.insert(0, "Mean of sections", table.mean(skipna=False))
-    harness.publish("accuracy", by_study.rename_axis("Method"))
-    harness.publish_figure("accuracy_maps", figure, dpi=65)
+    name = "_".join(["accuracy", *(folder.name for folder in args.folders)])
+    harness.publish(name, by_study.rename_axis("Method"))
+    harness.publish_figure(name, figure, dpi=65)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from harness import timed
 import hkc
 
 
-def best(function, repeats=3):
+def best(function, repeats=2):
     return min(timed(function) for _ in range(repeats))
 
 
@@ -25,18 +25,24 @@ def calls():
     adata.obsm["protein"] = rng.poisson(rates).astype("f4")
     adata.obs["library"] = pd.Categorical(np.arange(adata.n_obs) // 5000)
     seconds = {
-        "With 200 libraries": best(lambda: hkc.tl.hkc(adata, library_key="library")),
-        "With cell types": best(lambda: hkc.tl.hkc(adata, modalities="cell_type")),
-        "With 30 proteins": best(lambda: hkc.tl.hkc(adata, modalities="protein")),
+        "With 200 libraries": best(lambda: hkc.tl.hkc(adata, library_key="library"), 1),
+        "With cell types": best(lambda: hkc.tl.hkc(adata, modalities="cell_type"), 1),
+        "With 30 proteins": best(lambda: hkc.tl.hkc(adata, modalities="protein"), 1),
         "The main call": best(lambda: hkc.tl.hkc(adata)),
         "`cut`": best(lambda: hkc.tl.cut(adata, 12)),
         "`rank_splits`": best(lambda: hkc.tl.rank_splits(adata)),
         "`margin`": best(lambda: hkc.tl.margin(adata, "split 2")),
         "`patches`, with `split`": best(lambda: hkc.tl.patches(adata, split=True, min_obs=20), 1),
     }
-    for n in (10, 333_000):
-        mark_some(adata, n)
-        seconds[f"`spread`, {n:,} marks"] = best(lambda: hkc.tl.spread(adata))
+    hkc.tl.hkc(adata)  # forgets the measures, which each mark would review
+    mark_some(adata, 10)
+    seconds["`spread`, the first time"] = timed(lambda: hkc.tl.spread(adata))
+    mark_some(adata, 333_000)
+    seconds["`spread` again, with 333,000 marks"] = timed(lambda: hkc.tl.spread(adata))
+    hkc.io.write_model(adata, model := harness.WORK / "model.h5")
+    seconds["`transfer` from a model"] = timed(
+        lambda: hkc.tl.transfer(ad.AnnData(adata.X, var=adata.var, obsm=adata.obsm), model)
+    )
     table = pd.DataFrame({"Seconds": seconds}).rename_axis("On 10⁶ cells")
     harness.publish("calls", table.assign(**{"× the main call": table["Seconds"] / seconds["The main call"]}))
 

@@ -75,8 +75,8 @@ def labelled(folders):
 
 
 def study_of(path):
-    """The first word of a file's name. `pcs_` only says that it holds components."""
-    return path.stem.removeprefix("pcs_").split("_")[0]
+    """The first word of a file's name, after any that only says what it holds or which platform it is from."""
+    return re.sub(r"^(pcs|visium|xenium)_", "", path.stem).split("_")[0]
 
 
 def scored(adata):

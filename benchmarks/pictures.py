@@ -3,8 +3,10 @@
 import anndata as ad
 import harness
 import matplotlib.pyplot as plt
+import pandas as pd
 
 import hkc
+from hkc._data.read.units import MICRONS, ST_ARRAY, lattice_microns
 
 
 def method():
@@ -37,9 +39,57 @@ def nested_names(path):
     harness.publish_figure("nested_names", figure, dpi=80)
 
 
+def her2(folders):
+    parts = {name: ad.read_h5ad(harness.section_path(f"her2_{name}", folders)) for name in harness.HER2}
+    for part in parts.values():
+        part.obs[MICRONS] = lattice_microns(part.obs, part.obsm["spatial"], ST_ARRAY)
+    study = ad.concat(parts, label="patient", index_unique="-", join="outer", fill_value=0)
+    hkc.tl.hkc(study, 4, library_key="patient")
+    harness.publish_figure("study", hkc.pl.hkc_spatial(study, same_scale=True, ncols=4, show=False)[0].figure, dpi=55)
+    hkc.tl.mark(study, "region")
+    hkc.tl.nest(study, {"cancer": ["invasive cancer", "cancer in situ"]})
+    hkc.tl.margin(study, "cancer", sample_key="patient")
+    harness.publish_figure("margin", hkc.pl.hkc_margin(study, show=False)["maps"][0].figure.figure, dpi=95)
+
+
+def panels(name, steps):
+    """`steps` maps a title to an AnnData, and whether it gets a legend."""
+    figure, axes = plt.subplots(1, len(steps), figsize=(4.6 * len(steps), 3.8), layout="constrained")
+    for ax, (title, (adata, legend)) in zip(axes, steps.items(), strict=True):
+        hkc.pl.hkc_spatial(adata, ax=ax, title=title, legend=legend, show=False)
+    harness.publish_figure(name, figure, dpi=80)
+
+
+def ovary(path):
+    adata = ad.read_h5ad(path)
+    adata.obs[MICRONS] = 0.65
+    types = hkc.tl.hkc(ad.AnnData(obs=adata.obs.copy(), obsm=adata.obsm), 8, modalities="cell_type", copy=True)
+    hkc.tl.hkc(adata, 8)
+    panels("modalities", {"From genes": (adata, False), "From cell types": (types, False)})
+    hkc.tl.mark(adata, pd.Series("follicle", adata.obs_names[adata.obs["region"] == "Antral"]))
+    figure, axes = plt.subplots(1, 2, figsize=(9.2, 3.8), layout="constrained")
+    for ax, (title, split) in zip(axes, {"Connected": False, "split=True": True}.items(), strict=True):
+        hkc.tl.patches(adata, regions=["follicle"], split=split, fill_holes=True, min_obs=30)
+        hkc.pl.hkc_spatial(adata, color="hkc_patch", ax=[plt.subplots()[1], ax], legend=False, show=False)
+        ax.set_title(title)
+    harness.publish_figure("follicles", figure, dpi=80)
+
+
+def prostate(path, outlines):
+    hkc.tl.hkc(adata := ad.read_h5ad(path))
+    marked = hkc.tl.mark(adata, outlines, copy=True)
+    panels("outlines", {"Its own regions": (adata, False), "Marked by the outlines": (marked, True)})
+
+
 def main():
     folders = harness.parser(__doc__).parse_args().folders
     method()
+    her2(folders)
+    found = {path.name: path for folder in folders for path in folder.iterdir()}
+    if "slideseq_ovary_8h.h5ad" in found:
+        ovary(found["slideseq_ovary_8h.h5ad"])
+    if {"visium_prostate_normal.h5ad", "qupath_prostate_normal.geojson"} <= set(found):
+        prostate(found["visium_prostate_normal.h5ad"], found["qupath_prostate_normal.geojson"])
     for path in (path for folder in folders for path in folder.glob("visium_mouse_brain_coronal.h5ad")):
         nested_names(path)
     for path in (path for folder in folders for path in folder.glob("verafish_hippocampus.h5ad")):

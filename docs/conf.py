@@ -15,7 +15,7 @@ project, author, release = "hkc", "the scanpy-hkc developers", installed("scanpy
 extensions = ["myst_nb"]
 exclude_patterns = ["_build"]
 html_theme = "furo"
-myst_heading_anchors = 2
+myst_heading_anchors = 3
 
 nb_execution_mode = "force"
 nb_execution_in_temp = True
@@ -23,7 +23,7 @@ nb_execution_raise_on_error = True
 nb_execution_timeout = 600
 if not (DATA / "sections").is_dir():
     print(f"No real sections in {DATA}, so only the quick start is run. Set HKC_DATA to run all notebooks.")
-    nb_execution_excludepatterns = ["her2.ipynb", "slideseq.ipynb", "sections.ipynb", "visium.ipynb", "xenium.ipynb"]
+    nb_execution_excludepatterns = ["her2.ipynb", "slideseq.ipynb", "instruments.ipynb"]
 
 
 def link_the_copies(app, name, source):

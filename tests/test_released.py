@@ -20,6 +20,7 @@ DATA = Path(__file__).parent / "data"
 APIS = [json.loads(file.read_text()) for file in sorted(DATA.glob("released_api*.json"))]
 SIGNATURES = [pair for api in APIS for pair in api["signatures"].items()]
 EXPECTED = json.loads((DATA / "study_format_1.json").read_text(encoding="utf-8"))
+CARRIED = json.loads((DATA / "carried_format_2.json").read_text(encoding="utf-8"))
 
 
 def spelled(function):
@@ -36,7 +37,7 @@ def test_a_released_signature_has_only_gained_optional_parameters(name, released
     positional, named = spelled(operator.attrgetter(name)(hkc))
     n = released.index("*") if "*" in released else len(released)
     assert positional[:n] == released[:n]
-    assert [parameter for parameter in named if parameter in released] == released[n + 1 :]
+    assert set(released[n + 1 :]) <= set(named)  # no program can depend on their order
     assert all("=" in parameter for parameter in {*positional, *named} - {*released})
 
 
@@ -193,3 +194,36 @@ def test_a_released_file_of_steps_is_applied():
     stored = ad.read_h5ad(DATA / "edited_format_1.h5ad")
     hkc.tl.annotate(stored, DATA / "edited_format_1_steps.json")
     assert_as_released(stored, "steps")
+
+
+@pytest.fixture
+def carried():
+    """Named from the model beside it, then corrected and measured."""
+    return ad.read_h5ad(DATA / "carried_format_2.h5ad")
+
+
+@pytest.mark.parametrize("kind", ["h5ad", "zarr"])
+def test_carried_names_and_measures_of_format_2_open_whole(carried, kind, tmp_path):
+    before = carried.obs.copy()
+    hkc.tl.sync(carried)
+    stored = through_disk(carried, tmp_path, kind)
+    assert stored.obs[list(before)].to_csv() == before.to_csv()
+    assert hkc.get.names(stored)[["parent", "color"]].to_dict("index") == CARRIED["names"]
+    assert hkc.get.patches(stored)["n_obs"].to_dict() == CARRIED["pieces"]
+    assert hkc.get.margin(stored)["slope"].to_dict() == pytest.approx(CARRIED["slopes"], abs=1e-4)
+    hkc.tl.spread(stored)
+    assert ari(stored.obs["hkc_name"], before["hkc_name"]) > 0.9
+
+
+def test_a_model_of_format_1_names_a_section(carried):
+    fresh = ad.AnnData(carried.X, var=carried.var[[]], obsm={"spatial": carried.obsm["spatial"]})
+    hkc.tl.transfer(fresh, DATA / "model_1.h5")
+    assert (fresh.obs["hkc_name"].to_numpy(str) == carried.obs["region"].to_numpy(str)).mean() > 0.8
+    for name, entry in hkc.get.names(fresh)[["parent", "color"]].to_dict("index").items():
+        assert entry == CARRIED["names"][name]
+
+
+def test_a_file_of_names_of_version_2_is_applied(carried):
+    hkc.tl.annotate(carried, DATA / "carried_format_2_names.json")
+    assert carried.obs["hkc_name"].value_counts().loc[lambda n: n > 0].to_dict() == CARRIED["on the page"]
+    assert hkc.get.names(carried).loc["drawn", "parent"] == "tumour, é"

@@ -40,6 +40,12 @@ def test_opening_changes_nothing_and_two_viewers_and_a_cell_keep_each_others_wor
     assert (names(clustered) == "fine").equals(fine & clustered.obs["hkc_mark"].isna())
 
 
+def test_the_viewer_says_when_a_stroke_outdates_a_measure(clustered):
+    hkc.tl.patches(clustered)
+    stroke(viewer := hkc.pl.hkc_explorer(clustered), "a", 50)
+    assert "hkc_patch" in viewer.problem
+
+
 def test_a_viewer_of_an_earlier_tree_says_so_and_writes_nothing(clustered):
     viewer = hkc.pl.hkc_explorer(clustered)
     regions(clustered, 3)

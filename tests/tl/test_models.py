@@ -47,6 +47,15 @@ def test_a_file_gives_what_its_reference_gives(taught, log):
     assert "2400 spots in 2 section(s)" in log.text and "left out: 'normal.stroma" in log.text
 
 
+def test_a_name_that_no_spot_got_keeps_its_colour_for_a_correction(taught, log):
+    query = taught[1][taught[1].obs["region"].str.contains("tumour")].copy()
+    hkc.tl.transfer(query, taught[2], correct_sections=False)
+    assert "normal.gland" not in set(names(query))
+    hkc.tl.mark(query, {"normal.gland": np.arange(query.n_obs) < 5})
+    assert hkc.get.names(query).loc["normal.gland", "color"] == "#123456"
+    assert "have no spots" not in log.text
+
+
 def test_the_file_holds_nothing_of_a_spot(taught):
     reference, _, path = taught
     shapes = []

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from hkc._data.result.base import Result
     from hkc._types import Array
     from hkc.core.space.graph import Graph
+    from hkc.core.space.layout import Layout
 
 
 def rows_to_name(result: Result) -> Array:
@@ -80,12 +81,11 @@ class Spreader:
     learner: Learner
 
     @classmethod
-    def prepare(cls, input: Input, result: Result) -> Spreader:
+    def prepare(cls, input: Input, result: Result, layout: Layout | None = None) -> Spreader:
         """Describe the spots as the default does, whichever kernel found the regions."""
-        n_hops, seed, stored = result.params["n_hops"], result.params["random_state"], stored_recipe(result)
-        layout = lay_out(
-            input, (recipe := stored.as_default()).preset, choose_method(Request(n_hops=n_hops), len(input.rows))
-        )
+        n_hops, seed = result.params["n_hops"], result.params["random_state"]
+        recipe = stored_recipe(result).as_default()
+        layout = layout or lay_out(input, recipe.preset, choose_method(Request(n_hops=n_hops), len(input.rows)))
         points = describe(input, layout, recipe, seed).points
         return cls(
             input.rows, layout.graph, Learner.prepare(points, layout, result.whole.leaves[input.rows], n_hops, seed)

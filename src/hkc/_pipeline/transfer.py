@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from hkc.core.expression.attributes import Source
     from hkc.core.learning.confidence import Named
     from hkc.core.modalities.kinds import Modality
+    from hkc.core.space.layout import Layout
 
 #: Fewer shared genes are refused, unless they are half of those that the reference has.
 MIN_SHARED = 30
@@ -103,7 +104,7 @@ def transfer_regions(model: SavedModel, query: Input, *, correct: bool, toleranc
     if named:
         carried = _with_carried(annotation, query, named[0], strange, parts[0].trust)
         trust = among_all(query, parts[0].trust * (1 - named[0].strange), np.nan)
-        return moved.annotated(_refined(carried, query, moved, trust))
+        return moved.annotated(_refined(carried, query, opened.layout, moved, trust))
     return moved.annotated(replace(annotation, branches=np.append(model.by_leaf, -1).astype(np.int16)[finest]))
 
 
@@ -114,13 +115,13 @@ def _with_carried(annotation: Annotation, query: Input, named: Named, strange: A
     return replace(annotation.with_learnt(names, confidence), carried=names, carried_confidence=confidence[:, -1])
 
 
-def _refined(annotation: Annotation, query: Input, result: Result, trust: Array) -> Annotation:
+def _refined(annotation: Annotation, query: Input, layout: Layout, result: Result, trust: Array) -> Annotation:
     """The carried names go through the learner, which moves their borders to where the query's own tissue changes."""
     try:
         Lesson.of(annotation, query.rows)
     except ValueError:  # only one name was carried
         return annotation
-    learnt, kept = Spreader.prepare(query, result)(annotation).annotation, annotation.carried >= 0
+    learnt, kept = Spreader.prepare(query, result, layout)(annotation).annotation, annotation.carried >= 0
     own, carried = learnt.confidences, annotation.confidences
     # The learner cannot tell if all its hints are wrong. The model's confidence was tried on sections left out.
     confidence = (own * (trust * kept).astype(np.float32)[:, None] + 2 * carried) / 3

@@ -28,39 +28,44 @@ def hkc(
     adata: AnnData,
     n_clusters: int | None = None,
     *,
+    # What it reads
     layer: str | None = None,
     use_raw: bool = False,
     use_rep: str | None = None,
     modalities: str | Sequence[str] | Mapping[str, float | None] | None = None,
-    n_pcs: int | None = None,
-    n_hops: int | Literal["auto"] = "auto",
+    mask_obs: str | Array | None = None,
+    mask_var: str | Array | None = None,
+    # Space and samples
     spatial_key: str | Sequence[str] = "spatial",
     connectivity_key: str | None = None,
     library_key: str | None = None,
     batch_key: str | None = None,
     correct_sections: bool | Literal["always"] = True,
-    mask_obs: str | Array | None = None,
-    mask_var: str | Array | None = None,
+    table_key: str | None = None,
+    elements_to_coordinate_systems: Mapping[str, str] | None = None,
+    # Where and how it runs
+    key_added: str = "hkc",
+    random_state: Seed = 0,
+    n_jobs: int | None = None,
+    copy: bool = False,
+    # From genes to attributes
     normalization: Literal["auto", "log", "sctransform", "none"] = "auto",
     gene_selection: Literal["auto", "moran", "variance", "spark", "sparkx"] = "auto",
     n_top_genes: int | None = None,
+    n_pcs: int | None = None,
+    n_hops: int | Literal["auto"] = "auto",
+    # The paper's method, and its variants
+    preset: Literal["paper"] | None = None,
+    kernel: str = "auto",
     psi: int | Literal["auto"] = "auto",
     tau: float | Literal["auto"] = "auto",
     rho: float = 0.1,
     n_estimators: int | Literal["auto"] = "auto",
     subset_size: int | Literal["auto"] = "auto",
-    kernel: str = "auto",
     metric: str = "euclidean",
     core_method: str = "auto",
     tree_method: str = "divisive",
     refine: bool = True,
-    preset: Literal["paper"] | None = None,
-    table_key: str | None = None,
-    elements_to_coordinate_systems: Mapping[str, str] | None = None,
-    key_added: str = "hkc",
-    random_state: Seed = 0,
-    n_jobs: int | None = None,
-    copy: bool = False,
 ) -> AnnData | None:
     """Find the regions of a tissue, and the tree in which they nest.
 
@@ -87,11 +92,12 @@ def hkc(
         cell types, deconvolved shares, protein, :func:`hkc.pp.image_features` or any embedding. Each counts by
         its spatial signal (:func:`hkc.get.modalities`). A dict sets shares from 0 to 1 instead, where None leaves
         one to the data. Spots with missing values are judged by the other modalities.
-    n_pcs
-        Components to compute (29; 15 for the paper's kernels), or leading columns of `use_rep`
-        (30 if its name has "pca" in it, else all).
-    n_hops
-        Depth of the WL embedding. 0 clusters the attributes with no graph.
+    mask_obs
+        Spots to use, as booleans or a column's name. The others, and those with
+        ``in_tissue == 0``, get a missing label.
+    mask_var
+        Genes to choose from, likewise. If it keeps most genes, the others count for nothing. If it keeps
+        few, as ``"highly_variable"`` does, all still count towards a spot's total.
     spatial_key
         Key of the positions in ``.obsm``, or their columns in ``.obs``.
     connectivity_key
@@ -104,28 +110,6 @@ def hkc(
     correct_sections
         Whether to remove the differences between batches that their make-up does not explain.
         ``"always"`` removes all, which suits batches that hold the same regions in like shares.
-    mask_obs
-        Spots to use, as booleans or a column's name. The others, and those with
-        ``in_tissue == 0``, get a missing label.
-    mask_var
-        Genes to choose from, likewise. If it keeps most genes, the others count for nothing. If it keeps
-        few, as ``"highly_variable"`` does, all still count towards a spot's total.
-    normalization
-        ``"auto"`` tells from the values what is still needed. ``"log"`` takes them for counts
-        and applies total counts and log1p, ``"sctransform"`` takes Pearson residuals, and
-        ``"none"`` uses them as they are.
-    gene_selection
-        Rank genes by Moran's I (the default), variance (the default with no graph), SPARK or SPARK-X.
-    n_top_genes
-        Genes to keep, at most: 2,000, or 3,000 with the preset.
-    psi, tau, rho, n_estimators, subset_size, metric, core_method, tree_method, refine
-        See :class:`hkc.HKC`.
-    kernel
-        See :class:`hkc.HKC`. ``"auto"`` is fitted partitions, or spheres with the preset.
-    preset
-        ``"paper"`` turns each option left at its default to the published pipeline: SCTransform,
-        SPARK (SPARK-X above 3,000 spots), 15 components, six directed neighbours, seven hops,
-        spheres and K-psKC.
     table_key, elements_to_coordinate_systems
         For a SpatialData, as in Squidpy: its table, and the system in which each element's
         centroids are taken if the table has no positions.
@@ -139,13 +123,33 @@ def hkc(
         The result does not depend on it.
     copy
         Return a new AnnData instead of writing to `adata`.
+    normalization
+        ``"auto"`` tells from the values what is still needed. ``"log"`` takes them for counts
+        and applies total counts and log1p, ``"sctransform"`` takes Pearson residuals, and
+        ``"none"`` uses them as they are.
+    gene_selection
+        Rank genes by Moran's I (the default), variance (the default with no graph), SPARK or SPARK-X.
+    n_top_genes
+        Genes to keep, at most: 2,000, or 3,000 with the preset.
+    n_pcs
+        Components to compute (29; 15 for the paper's kernels), or leading columns of `use_rep`
+        (30 if its name has "pca" in it, else all).
+    n_hops
+        Depth of the WL embedding. 0 clusters the attributes with no graph.
+    preset
+        ``"paper"`` turns each option left at its default to the published pipeline: SCTransform,
+        SPARK (SPARK-X above 3,000 spots), 15 components, six directed neighbours, seven hops,
+        spheres and K-psKC.
+    kernel
+        See :class:`hkc.HKC`. ``"auto"`` is fitted partitions, or spheres with the preset.
+    psi, tau, rho, n_estimators, subset_size, metric, core_method, tree_method, refine
+        See :class:`hkc.HKC`.
 
     Returns
     -------
     Sets ``.obs[key_added]`` (the regions, in the tree's order), ``.obs[key_added + "_confidence"]``,
     ``.obs[key_added + "_leaf_id"]``, ``.obs[key_added + "_finest"]``, ``.uns[key_added]`` (the tree and
-    the parameters),
-    ``.uns[key_added + "_colors"]`` and ``.uns["dendrogram_" + key_added]``.
+    the parameters), ``.uns[key_added + "_colors"]`` and ``.uns["dendrogram_" + key_added]``.
     """
     data, defaults = unwrap(adata, spatial_key, table_key, elements_to_coordinate_systems), preset_of(preset)
     store.check_key(key_added)

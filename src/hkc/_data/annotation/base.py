@@ -166,7 +166,12 @@ class Annotation:
         return replace(new, coarser=None)
 
     def tidied(self) -> Annotation:
-        """Without the names that have no spot in any layer, no parent and no child."""
+        """Without the names that have no spot in any layer, no parent and no child.
+
+        Beside carried names all stay, since a correction may bring back one of the model's, with its colour.
+        """
+        if (self.carried >= 0).any():
+            return self
         kept = {name for layer in LAYERS for name in self.used(getattr(self, layer))}
         kept |= {own for name in self.names if self.names[name].parent for own in self.names.lineage(name)}
         return self.under(self.names.without(unused)) if (unused := set(self.names) - kept) else self

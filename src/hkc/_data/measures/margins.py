@@ -59,6 +59,10 @@ class Unit(NamedTuple):
             # A corner is enough to tell the spacing.
             corner = xy[xy[:, 0] <= np.quantile(xy[:: 1 + len(xy) // 10_000, 0], min(20_000 / len(xy), 1))]
             spacings.append(Plane(np.arange(len(corner)), corner).diameter * (microns[name] or 1))
+        if MICRONS in adata.obs and not any(microns.values()) and adata.obs[MICRONS].nunique() > 1:
+            warnings.warn(
+                f"`.obs[{MICRONS!r}]` is not one positive number in each library, and is not used.", stacklevel=3
+            )
         if (unknown := [name for name, value in microns.items() if value is None]) and len(unknown) < len(microns):
             raise ValueError(
                 f"The libraries {unknown[:5]} have no unit, and the others do. Fill in `.obs[{MICRONS!r}]`."

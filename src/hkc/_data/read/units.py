@@ -40,17 +40,15 @@ def lattice_microns(obs: pd.DataFrame, xy: Array, steps: tuple[float, float]) ->
 
 
 def microns_of(adata: AnnData, name: str, rows: Array, xy: Array, spatial_key: object) -> float | None:
-    """For the section `name`, whose `rows` lie at `xy`. Without the column, by what the instrument left."""
+    """For the section `name`, whose `rows` lie at `xy`. Without the column, by what the instrument left.
+
+    None if that is not known, or if the column is not one positive number there.
+    """
     if spatial_key != "spatial" and "spatial" in adata.obsm:  # all that is known is of those positions
         return None
     if MICRONS in adata.obs and (column := adata.obs[MICRONS].iloc[rows].dropna()).size:
         values = np.asarray(column, float) if np.asarray(column).dtype.kind in "iuf" else np.zeros(1)
-        if not 0 < values.min() <= values.max() < 1.01 * values.min():
-            raise ValueError(
-                f"`.obs[{MICRONS!r}]` must be one positive number in each library, and has "
-                f"{list(column.unique()[:3])}. Correct it, or part the sections with `library_key`."
-            )
-        return float(values[0])
+        return float(values[0]) if 0 < values.min() <= values.max() < 1.01 * values.min() else None
     if spatial_key != "spatial":
         return None
     if "microns_per_pixel" in (scales := _scalefactors(adata, name)):

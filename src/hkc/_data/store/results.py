@@ -165,7 +165,8 @@ def read(adata: AnnData, key: str, *, quiet: bool = False) -> Result:
         run=int(entry["run"]),
         version=str(entry.get("hkc_version", "")),
     )
-    if not quiet and (gone := [label for label, size in zip(labels, result.sizes, strict=True) if size == 0]):
+    gone = [label for label, size in zip(labels, result.sizes, strict=True) if size == 0]
+    if gone and not quiet and unmatched is None:  # a section that was given another's regions may well lack some
         logg.warning(f"regions {gone} of {key!r} have no spots in this AnnData; they stay in the tree, empty")
     annotation = read_annotation(adata, key, result, written if f"{key}_leaf_id" in adata.obs else leaves)
     return _with_findings(result if annotation is None else with_name_colours(result.annotated(annotation)), entry)

@@ -56,11 +56,14 @@ class Ruler:
         points, means, rows = pooled @ self.whiten, self.means @ self.whiten, np.arange(len(pooled))
         best = means[self.nearest(pooled)[0]]
         for _ in range(MIXED):
-            along = (rest := points - best) @ means.T - _dots(rest, best)[:, None]
-            lengths = (_dots(means, means) - 2 * best @ means.T + _dots(best, best)[:, None]).clip(1e-6)
-            steps = (along / lengths).clip(0, 1)
-            leaf = (steps * (2 * along - steps * lengths)).argmax(axis=1)
-            best += steps[rows, leaf, None] * (means[leaf] - best)
+            along, lengths = (rest := points - best) @ means.T, best @ (-2 * means.T)
+            along -= _dots(rest, best)[:, None]
+            lengths += _dots(means, means)
+            lengths += _dots(best, best)[:, None]
+            # No leaf is nearer than `best`, so no step goes past one.
+            steps = along / lengths.clip(1e-3, out=lengths)
+            leaf = np.multiply(steps, np.abs(along, out=along), out=along).argmax(axis=1)
+            best += steps[rows, leaf, None].clip(0, 1) * (means[leaf] - best)
         around = smooth(rest := points - best, graph, POOLING)
         # Strange tissue does not make its neighbours so.
         return np.minimum(_dots(rest, rest), _dots(around, around))

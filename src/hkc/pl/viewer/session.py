@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import warnings
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -93,11 +94,16 @@ class Session:
         except (ValueError, KeyError) as error:
             return reply | {"problem": error.args[0], "closed": True}
         try:
-            with scanpy_threads(None):
+            # A warning in a callback would reach no one either.
+            with scanpy_threads(None), warnings.catch_warnings(record=True) as said:
+                warnings.simplefilter("always", UserWarning)
                 if "travel" in message:
                     result, reply["travelled"] = self._travel(result, message["travel"])
                 elif "step" in message or message.get("learn"):
                     result, reply["problem"] = self._edit(result, message.get("step"), learn=bool(message.get("learn")))
+            reply["problem"] = reply["problem"] or next(
+                (str(one.message) for one in said if one.category is UserWarning), ""
+            )
         except Exception as error:  # whatever it is, the page must hear that its stroke was not stored
             reply["problem"] = f"Not done: {error.args[0] if error.args else repr(error)}"
         history = {"undo": bool(self.done), "redo": bool(self.undone)}
