@@ -36,7 +36,8 @@ def spelled(function):
 def test_a_released_signature_has_only_gained_optional_parameters(name, released):
     positional, named = spelled(operator.attrgetter(name)(hkc))
     n = released.index("*") if "*" in released else len(released)
-    assert positional[:n] == released[:n]
+    assert len(positional) >= n  # and one that was required may have got a default
+    assert all(old in (new, new.partition("=")[0]) for old, new in zip(released[:n], positional, strict=False))
     assert set(released[n + 1 :]) <= set(named)  # no program can depend on their order
     assert all("=" in parameter for parameter in {*positional, *named} - {*released})
 
@@ -209,7 +210,7 @@ def test_carried_names_and_measures_of_format_2_open_whole(carried, kind, tmp_pa
     stored = through_disk(carried, tmp_path, kind)
     assert stored.obs[list(before)].to_csv() == before.to_csv()
     assert hkc.get.names(stored)[["parent", "color"]].to_dict("index") == CARRIED["names"]
-    assert hkc.get.patches(stored)["n_obs"].to_dict() == CARRIED["pieces"]
+    assert hkc.get.patches(stored)["n_obs"].rename(str).to_dict() == CARRIED["pieces"]
     assert hkc.get.margin(stored)["slope"].to_dict() == pytest.approx(CARRIED["slopes"], abs=1e-4)
     hkc.tl.spread(stored)
     assert ari(stored.obs["hkc_name"], before["hkc_name"]) > 0.9

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import shapely
 
-from hkc.core.space.outlines import signed_distances, trace
+from hkc.core.space.distances import signed_distances
+from hkc.core.space.outlines import trace
 from hkc.core.space.plane import Plane
 
 

@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 
 #: WL steps on the classes' probabilities.
 SMOOTHING = 1
-#: Shifts are those of the best matches, where that brings these this much closer.
-CLOSER = 0.3
+#: Shifts are those of the best matches, where that costs this much less. It nearly always fits them a little better.
+CHEAPER = 0.35
 #: A batch's usual squared distance is this many times that of its best matches.
 USUAL = 2
 
@@ -66,8 +66,8 @@ def carry(
     origins, groups = np.zeros((len(shifts[0]), values.shape[1]), np.float32), members(batches)
     for batch, rows in ((batch, rows) for batch, rows in enumerate(groups) if len(rows) and correct):
         origins[batch] = start = np.r_[shifts[0][batch, 0, width:], pooled[rows, width:].mean(axis=0)]
-        distance, origin = ruler.settled(pooled[rows], 0 * start)
-        if distance < CLOSER * np.quantile(ruler.nearest(pooled[rows] - start)[1], MATCHING):
+        origin = ruler.settled(pooled[rows], 0 * start)
+        if ruler.cost(pooled[rows], origin) < CHEAPER * ruler.cost(pooled[rows], start):
             origins[batch] = origin
             for own in shifts:
                 own[batch] = np.tile(origin[:width], 2)

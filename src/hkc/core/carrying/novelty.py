@@ -68,8 +68,8 @@ class Ruler:
         # Strange tissue does not make its neighbours so.
         return np.minimum(_dots(rest, rest), _dots(around, around))
 
-    def settled(self, pooled: Array, shift: Array) -> tuple[float, Array]:
-        """Move a batch's shift to where its best matches put it, and say how far those then are.
+    def settled(self, pooled: Array, shift: Array) -> Array:
+        """Move a batch's shift to where its best matches put it.
 
         Tissue that the reference lacks would drag a shift along that is estimated from all spots.
         """
@@ -77,7 +77,11 @@ class Ruler:
             leaves, distances = self.nearest(pooled - shift)
             best = distances <= np.quantile(distances, 2 * MATCHING)
             shift = (pooled - self.means[leaves])[best].mean(axis=0)
-        return float(np.quantile(self.nearest(pooled - shift)[1], MATCHING)), shift
+        return shift
+
+    def cost(self, pooled: Array, shift: Array) -> float:
+        """How far a shift leaves the best matches, times its own squared length: a good one explains much by little."""
+        return float(np.quantile(self.nearest(pooled - shift)[1], MATCHING) * ((shift @ self.whiten) ** 2).sum())
 
 
 def _dots(a: Array, b: Array) -> Array:
