@@ -5,5 +5,5 @@ from pathlib import Path
 
 project = tomllib.loads(Path("pyproject.toml").read_text())["project"]
 for requirement in project["dependencies"] + project["optional-dependencies"]["dask"]:
-    name, version = requirement.split(",")[0].split(">=")
-    print(f"{name.split('[')[0]}=={version}")
+    name, version = requirement.split(">=")
+    print(f"{name.split('[')[0]}=={version.split(',')[0]}")
