@@ -25,7 +25,7 @@ SMOOTHING = 1
 #: Shifts are those of the best matches, where that costs this much less. It nearly always fits them a little better.
 CHEAPER = 0.35
 #: A batch's usual squared distance is this many times that of its best matches.
-USUAL = 2
+USUAL = 2.1
 
 
 class _Plan(NamedTuple):
