@@ -18,6 +18,15 @@ def settled(page):
     return page
 
 
+def until(page, condition):
+    """Wait for up to a minute. Playwright's own polling needs `eval`, which the report's security policy forbids."""
+    for _ in range(600):
+        if condition():
+            return
+        page.wait_for_timeout(100)
+    raise AssertionError("The page never came to the expected state.")
+
+
 def colours(page):
     return set(settled(page).evaluate(COLOURED))
 

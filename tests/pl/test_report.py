@@ -19,6 +19,7 @@ from browsing import (
     row_of,
     settled,
     sizes,
+    until,
 )
 from helpers import names, refused, regions, strokes, two_sections
 from PIL import Image
@@ -97,9 +98,9 @@ def test_the_stain_shows_in_colour_and_in_full_detail_and_marks_show_at_any_tint
     assert 100 < page.evaluate(darkest) < 160
     for _ in range(9):
         page.click(".zoom-in")
-    page.wait_for_function(f"({darkest})() < 90")
+    until(page, lambda: page.evaluate(darkest) < 90)
     page.click(".reset")
-    page.wait_for_function(f"({darkest})() > 100")
+    until(page, lambda: page.evaluate(darkest) > 100)
 
 
 @pytest.mark.parametrize("kind", ["touch", "pen"])

@@ -14,7 +14,19 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
-from browsing import COLOURED, MARKUP, downloaded, drag, drag_name, draw, enter, name_a_finer_branch, on_map, sizes
+from browsing import (
+    COLOURED,
+    MARKUP,
+    downloaded,
+    drag,
+    drag_name,
+    draw,
+    enter,
+    name_a_finer_branch,
+    on_map,
+    sizes,
+    until,
+)
 from helpers import fingerprint, names, refused, regions, strokes, through_disk
 
 import hkc
@@ -143,7 +155,7 @@ def test_the_widget_in_jupyterlab_loses_no_work(clustered, browser, jupyterlab, 
     page.set_default_timeout(60_000)
     page.goto(jupyterlab)
     session = "window.jupyterapp?.shell.currentWidget?.sessionContext"
-    page.wait_for_function(f"{session}?.session?.kernel?.status === 'idle'")
+    until(page, lambda: page.evaluate(f"{session}?.session?.kernel?.status") == "idle")
 
     def run(cell):
         page.evaluate(f"jupyterapp.shell.currentWidget.content.activeCellIndex = {cell}")
@@ -152,9 +164,6 @@ def test_the_widget_in_jupyterlab_loses_no_work(clustered, browser, jupyterlab, 
     def stored():
         page.wait_for_selector(".hkc .status:empty", state="attached")
         return sizes(page)
-
-    def until(condition):
-        assert any(condition() or page.wait_for_timeout(100) for _ in range(600))
 
     # Learning is on. The code rebuilds what the page shows.
     run(0)
@@ -176,13 +185,13 @@ def test_the_widget_in_jupyterlab_loses_no_work(clustered, browser, jupyterlab, 
     page.mouse.move(*on_map(page, (0.5, 0.5)))
     before = page.evaluate(scrolled)
     page.mouse.wheel(0, 60)
-    page.wait_for_function(f"{scrolled} > {before}")
+    until(page, lambda: page.evaluate(scrolled) > before)
     page.press(".hkc .map", "Control+s")
-    until(lambda: "widget-view" in notebook.read_text())
+    until(page, lambda: "widget-view" in notebook.read_text())
     page.fill(".hkc .opacity", "0")
     for _ in range(9):
         page.click(".hkc .zoom-in")
-    until(lambda: any(colour < "#10" for colour in page.evaluate(COLOURED)))
+    until(page, lambda: any(colour < "#10" for colour in page.evaluate(COLOURED)))
     page.click(".hkc .reset")
     enter(page, ".gene", "GENE_7")
     page.wait_for_selector(".hkc .colour-bar")
