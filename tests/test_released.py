@@ -228,3 +228,25 @@ def test_a_file_of_names_of_version_2_is_applied(carried):
     hkc.tl.annotate(carried, DATA / "carried_format_2_names.json")
     assert carried.obs["hkc_name"].value_counts().loc[lambda n: n > 0].to_dict() == CARRIED["on the page"]
     assert hkc.get.names(carried).loc["drawn", "parent"] == "tumour, é"
+
+
+@pytest.mark.parametrize("kind", ["h5ad", "zarr"])
+def test_named_branches_and_marker_labels_of_format_2_open_whole(kind, tmp_path):
+    stored = ad.read_h5ad(DATA / "weak_labels_format_2.h5ad")
+    expected, before = json.loads((DATA / "weak_labels_format_2.json").read_text(encoding="utf-8")), stored.obs.copy()
+    hkc.tl.sync(stored)
+    stored = through_disk(stored, tmp_path, kind)
+    assert stored.obs[list(before)].to_csv() == before.to_csv()
+    assert {column: stored.obs[column].value_counts().to_dict() for column in expected["sizes"]} == expected["sizes"]
+    assert hkc.get.split_markers(stored, 1)["names"].tolist() == expected["markers"]
+    assert hkc.get.newick(stored) == expected["newick"]
+    hkc.tl.spread(stored)
+    assert ari(stored.obs["hkc_name"], before["hkc_name"]) > 0.9
+
+
+def test_a_model_of_named_branches_and_cell_types_of_format_1_names_a_section():
+    stored = ad.read_h5ad(DATA / "weak_labels_format_2.h5ad")
+    fresh = ad.AnnData(stored.X, stored.obs[["cell_type"]], stored.var[[]], obsm={"spatial": stored.obsm["spatial"]})
+    hkc.tl.transfer(fresh, DATA / "model_1_branches.h5")
+    assert (fresh.obs["hkc_name"].to_numpy(str) == stored.obs["hkc_name_branch"].to_numpy(str)).mean() > 0.9
+    assert hkc.get.names(fresh).loc["right", "color"] == "#123456"
