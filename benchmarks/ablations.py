@@ -25,7 +25,7 @@ def without(**values):
 VARIANTS = {
     "Default": {},
     "Spots never stand alone": without(RELIABLE=2),
-    "Extreme spots not tamed": without(TAMING=0),
+    "Extreme spots not tamed": without(NORM_SHRINKAGE=0),
     "No patches of what is missed": without(RANDOM_SHARE=1),
     "Cores not halved": without(DISTINCT=np.inf),
     "Sample not given to the cores anew": {"refine": False},

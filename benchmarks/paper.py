@@ -16,13 +16,12 @@ from sklearn.preprocessing import minmax_scale, quantile_transform
 
 import hkc
 from hkc._data.read.input import Slots, read_input
-from hkc._pipeline.attributes import describe
-from hkc._pipeline.main import lay_out
+from hkc._pipeline.clustering import lay_out
+from hkc._pipeline.embedding import describe
 from hkc.core.clustering.dendrogram import linkage_splits
 from hkc.core.clustering.request import Request
-from hkc.core.expression.recipe import Recipe
+from hkc.core.expression.recipe import Recipe, preset_of
 from hkc.core.methods import choose_method
-from hkc.core.presets import preset_of
 from hkc.core.space.wl import wl_embedding
 from hkc.metrics import dendrogram_purity
 

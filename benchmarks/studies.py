@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from sklearn.metrics import adjusted_mutual_info_score, adjusted_rand_score, balanced_accuracy_score
 
 import hkc
-from hkc._pipeline.attributes import describe
+from hkc._pipeline.embedding import describe
 from hkc.core.clustering.dendrogram import Dendrogram
 from hkc.core.comparison import Design, compare_splits
 

@@ -9,9 +9,9 @@ import hkc
 ROOT = Path(hkc.__file__).parent
 #: Each imports only from itself and those before it.
 LAYERS = [
-    "_types", "_checks", "_files", "_text", "core.constants", "core.compute", "core.space", "core.presets",
+    "_types", "_checks", "_files", "_text", "core.constants", "core.compute", "core.space",
     "core.expression", "core.kernels",
-    "core.modalities", "core.clustering", "core.learning", "core.carrying", "core.batches", "core.comparison",
+    "core.modalities", "core.clustering", "core.propagation", "core.transfer", "core.batches", "core.comparison",
     "core.margins",
     "core.default", "core.paper", "core.methods", "core.estimator", "_data", "_pipeline",
     "metrics", "pp", "tl", "get", "pl", "io", "datasets", "cli", "__main__",

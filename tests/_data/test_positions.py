@@ -10,7 +10,7 @@ from helpers import ari, graph_of, refused, regions, two_sections
 from scipy import sparse
 
 import hkc
-from hkc.core.space.stack import link_planes
+from hkc.core.space.sections import link_planes
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*spatial_neighbors")
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.optimize import nnls
 
-from hkc.core.carrying.novelty import Ruler
 from hkc.core.space.graph import Graph
+from hkc.core.transfer.novelty import Mahalanobis
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -12,6 +12,6 @@ def test_the_distance_is_nearly_that_from_the_convex_hull(seed):
     means = rng.normal(0, 3, (6, 20)).astype(np.float32)
     points = (rng.dirichlet(np.full(6, 0.2), 50) @ means + rng.normal(size=(50, 20))).astype(np.float32)
     exact = np.array([nnls(np.vstack([means.T, np.full(6, 1e3)]), np.r_[point, 1e3])[1] ** 2 for point in points])
-    ratios = Ruler(np.eye(20, dtype=np.float32), means).unexplained(points, Graph.empty(50)) / exact
+    ratios = Mahalanobis(np.eye(20, dtype=np.float32), means).unexplained(points, Graph.empty(50))[0] / exact
     assert ratios.min() > 0.999
     assert np.median(ratios) < 1.05

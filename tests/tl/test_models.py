@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import names, refused, regions, strokes, through_disk, two_sections
+from hkc.core.carrying.classes import Classes
 from scipy import sparse
 
 import hkc
 from hkc.cli import main
-from hkc.core.carrying.classes import Classes
 
 
 def right(adata):

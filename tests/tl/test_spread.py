@@ -10,8 +10,9 @@ from sklearn.kernel_ridge import KernelRidge
 from sklearn.metrics import roc_auc_score
 
 import hkc
-from hkc.core.learning import belief
-from hkc.core.learning.anchors import Anchors
+from hkc.core.propagation import constants
+from hkc.core.propagation.landmarks import Landmarks
+from hkc.core.propagation.regression import Regression
 
 
 def right(adata):
@@ -52,7 +53,7 @@ def test_a_stroke_parts_tissue_that_expression_cannot(clustered):
     marks = strokes(clustered) | {"normal.gland": inside & (x < 50), "far gland": inside & (x > 250)}
     found = names(spread(clustered, marks))
     assert (found[inside & (x < 100)] == "normal.gland").mean() > 0.85
-    assert (found[inside & (x > 200)] == "far gland").mean() > 0.8
+    assert (found[inside & (x > 200)] == "far gland").mean() > 0.85
 
 
 def test_marks_in_one_section_name_the_other():
@@ -96,7 +97,7 @@ def test_published_strokes_give_the_layers_and_confidence_is_low_where_they_are_
     obs = obs[obs["hkc_mark"].isna() & obs["region"].notna()]
     assert ari(obs["region"], obs["hkc_name"]) > 0.6
     meant = pd.crosstab(obs["hkc_name"], obs["region"]).idxmax(axis=1).astype(str)[obs["hkc_name"]].to_numpy()
-    assert roc_auc_score(meant == obs["region"], obs["hkc_name_confidence"]) > 0.6
+    assert roc_auc_score(meant == obs["region"], obs["hkc_name_confidence"]) > 0.75
 
 
 def top_genes(adata, column):
@@ -127,7 +128,7 @@ def test_a_parents_mark_is_refined_to_its_children_and_each_level_has_its_confid
     obs = clustered.obs
     assert (obs["hkc_name_level_1"][tumour] == "tumour").all() and right(clustered)[tumour].mean() > 0.85
     gland = obs[(obs["hkc_name_level_1"] == "gland") & obs["hkc_mark"].isna()]
-    assert gland["hkc_name_level_1_confidence"].median() > max(gland["hkc_name_confidence"].median() + 0.15, 0.75)
+    assert gland["hkc_name_confidence"].median() < 0.55 < 0.75 < gland["hkc_name_level_1_confidence"].median()
 
 
 def test_marks_that_only_confirm_named_branches_change_little(clustered):
@@ -141,11 +142,11 @@ def test_marks_that_only_confirm_named_branches_change_little(clustered):
 def test_tissue_that_nobody_marked_is_least_sure_and_gets_a_warning(clustered, log):
     spread(clustered, {name: mask for name, mask in strokes(clustered).items() if "normal" in name})
     sure = clustered.obs["hkc_name_confidence"].groupby(clustered.obs["region"].str.startswith("tumour")).mean()
-    assert sure[True] < sure[False] - 0.25
+    assert sure[True] < 0.5 < sure[False]
     assert "resemble no marked tissue" in log.text
 
 
-def test_the_kept_embedding_follows_a_change_of_the_data(clustered):
+def test_the_cached_embedding_follows_a_change_of_the_data(clustered):
     before = names(spread(clustered, strokes(clustered)))
     clustered.X.data[:] = np.random.default_rng(0).permutation(clustered.X.data)
     hkc.tl.spread(clustered)
@@ -157,9 +158,11 @@ def test_the_kept_embedding_follows_a_change_of_the_data(clustered):
 def test_the_belief_is_kernel_ridge_regression():
     rng = np.random.default_rng(0)
     maps, components, places = (rng.random((60, n), np.float32) for n in (5, 4, 2))
-    anchors, marked = Anchors(None, None, maps, components, places, np.arange(60) % 2), np.arange(20)
-    near = np.exp(-cdist(places, places) / belief.REACH) * (anchors.sections[:, None] == anchors.sections)
+    landmarks, marked = Landmarks(None, None, maps, components, places, np.arange(60) % 2), np.arange(20)
+    together = landmarks.sections[:, None] == landmarks.sections
+    near = np.exp(-cdist(places, places) / constants.REACH) * together
     alike = (maps @ maps.T + np.exp(-cdist(components, components))) / 2
-    kernel, values = alike * (belief.DISTANT + (1 - belief.DISTANT) * near) + belief.NEAR * near, rng.random((20, 3))
-    expected = KernelRidge(belief.RIDGE, kernel="precomputed").fit(kernel[:20, :20], values).predict(kernel[:, :20])
-    np.testing.assert_allclose(belief.Regression.fit(anchors, marked, np.ones(20))(values), expected, atol=0.01)
+    distant = constants.DISTANT * np.where(together, 1, constants.OTHER_SECTION)
+    kernel, values = alike * (distant + (1 - constants.DISTANT) * near) + constants.NEAR * near, rng.random((20, 3))
+    expected = KernelRidge(constants.RIDGE, kernel="precomputed").fit(kernel[:20, :20], values).predict(kernel[:, :20])
+    np.testing.assert_allclose(Regression.fit(landmarks, marked, np.ones(20))(values), expected, atol=0.01)

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.cluster import hierarchy
 
 import hkc
-from hkc._pipeline.support import match_splits
+from hkc._pipeline.clustering import match_splits
 from hkc.core.clustering.dendrogram import Dendrogram
 
 

@@ -10,8 +10,8 @@ import numpy as np
 if TYPE_CHECKING:
     from hkc._data.result.base import Result
     from hkc._types import Array
-    from hkc.core.carrying.classifier import Classifier
-    from hkc.core.carrying.embedding import Embedding
+    from hkc.core.transfer.axes import ModelAxes
+    from hkc.core.transfer.classifier import Classifier
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class SavedModel:
     #: The tree, its labels and colours, the parameters and the names, for no spot.
     result: Result
     #: By modality. The expression's comes first, unless there is none.
-    embeddings: dict[str, Embedding]
+    axes: dict[str, ModelAxes]
     classifier: Classifier
     #: If only branches were named, the name of each leaf of the whole tree, or -1; otherwise empty.
     by_leaf: Array
@@ -33,12 +33,12 @@ class SavedModel:
     @property
     def record(self) -> str:
         """What it was made from, and how well it did there."""
-        features = ", ".join(f"{len(own.features)} features of {name}" for name, own in self.embeddings.items())
+        features = ", ".join(f"{len(own.features)} features of {name}" for name, own in self.axes.items())
         text = (
             f"a model of hkc {self.version}, from {self.n_spots} spots in {self.n_sections} section(s), with {features}"
         )
         if (head := self.classifier.names) is None:
             return text
-        names = zip(self.result.annotation.names, head.accuracy, strict=False)
+        names = zip(self.result.annotation.names, () if head.accuracy is None else head.accuracy, strict=False)
         known = ", ".join(f"{name!r} {share:.0%}" for name, share in names if np.isfinite(share))
         return f"{text}; right with a section left out: {known or 'unknown, as that takes two sections'}"

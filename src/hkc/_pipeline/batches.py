@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hkc.core.batches.correction import Batches, effect_sizes, find_correction
+from hkc.core.batches import Batches, effect_sizes, find_correction
 from hkc.core.compute.progress import note
 from hkc.core.space.autocorrelation import is_spatial
 from hkc.core.space.graph import Points, centred_within
@@ -25,7 +25,7 @@ def find_effects(points: Points, batches: Array, correct: bool | str, rng: np.ra
         return None
     effects = [np.inf] if correct == "always" else effect_sizes(Batches.measure(points, batches, rng), points.columns)
     if effects is None:
-        note(f"make-up explains how the {batches.max() + 1} batches differ, so they are left as they are")
+        note(f"composition explains how the {batches.max() + 1} batches differ, so they are left as they are")
     return effects
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.optimize import nnls
 
 from hkc.core.expression.rows import row_totals
-from hkc.core.kernels.discriminants import one_hot
+from hkc.core.kernels.lda import one_hot
 
 if TYPE_CHECKING:
     from hkc._types import Array

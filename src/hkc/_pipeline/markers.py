@@ -16,7 +16,7 @@ from hkc.core.modalities.kinds import EXPRESSION, FEATURES, Modality
 if TYPE_CHECKING:
     from hkc._data.result.base import Result
     from hkc._types import Array
-    from hkc.core.expression.attributes import Source
+    from hkc.core.expression.source import Source
 
 
 def read_logged(source: Source, result: Result) -> Logged:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from hkc.core.clustering.dendrogram import Dendrogram
 
 
-_DEALS = 4000
+_PERMUTATIONS = 4000
 #: Once a sample has less than this share of a branch on one side, the log ratios may be far from normal.
 LOPSIDED = 0.05
 
@@ -28,11 +28,11 @@ class Design:
     groups: pd.Categorical
     #: Numeric columns, or indicators of categories and pairs.
     covariates: Array
-    #: Groups could have been dealt in any order among the samples that have one number here.
+    #: Groups may be permuted among the samples that have one number here.
     pairs: Array
 
     def least_pvalue(self, held: Array | slice = slice(None)) -> float:
-        """The chance that random dealing gives these very groups, up to the names of those that are alike."""
+        """The chance that a random permutation gives these very groups, up to the names of those that are alike."""
         table = pd.crosstab(self.pairs[held], self.groups.codes[held]).to_numpy()
         ways = scipy.special.gammaln(table.sum(axis=1) + 1).sum() - scipy.special.gammaln(table + 1).sum()
         alike = np.unique(table, axis=1, return_counts=True)[1]
@@ -65,7 +65,7 @@ def compare_splits(tree: Dendrogram, counts: Array, design: Design) -> pd.DataFr
 
 
 def _test(balance: Array, design: Design) -> dict[str, float]:
-    """A linear model of the log ratio. The weakest test counts: F, unequal variances, and at need random deals."""
+    """A linear model of the log ratio. The weakest test counts: F, unequal variances, and at need permutations."""
     from statsmodels.regression.linear_model import OLS
 
     codes, held = design.groups.codes, ~np.isnan(balance)
@@ -98,7 +98,7 @@ def _test(balance: Array, design: Design) -> dict[str, float]:
         margins.append(scipy.stats.t.ppf(0.975, df) * np.sqrt(covariance[largest, largest]))
     margin = max(margins)
     if np.abs(balance[held]).max() > np.log2(1 / LOPSIDED - 1):
-        pvalues.append(_dealt(balance[held], indicators, others, design.pairs[held]))
+        pvalues.append(_permuted(balance[held], indicators, others, design.pairs[held]))
     found["pvals"] = max(*pvalues, design.least_pvalue(held))
     if present[0] == 0:  # else there is no effect against the reference
         found |= {
@@ -109,16 +109,16 @@ def _test(balance: Array, design: Design) -> dict[str, float]:
     return found
 
 
-def _dealt(balance: Array, indicators: Array, others: Array, pairs: Array) -> float:
-    """The share of random deals in which the groups explain as much (Freedman and Lane 1983)."""
+def _permuted(balance: Array, indicators: Array, others: Array, pairs: Array) -> float:
+    """The share of random permutations in which the groups explain as much (Freedman and Lane 1983)."""
 
     def rest(values: Array) -> Array:
         return values - others @ (others.T @ values)
 
     own, groups, order = rest(balance), linalg.orth(rest(indicators.astype(float))), np.argsort(pairs, kind="stable")
-    deals = np.empty((len(own), _DEALS + 1), int)
-    deals[order] = np.argsort(pairs[:, None] + np.random.default_rng(0).random(deals.shape), axis=0)
-    deals[:, 0] = np.arange(len(own))
-    dealt = rest(own[deals])
-    explained = ((groups.T @ dealt) ** 2).sum(axis=0) / np.maximum((dealt**2).sum(axis=0), 1e-300)
+    permutations = np.empty((len(own), _PERMUTATIONS + 1), int)
+    permutations[order] = np.argsort(pairs[:, None] + np.random.default_rng(0).random(permutations.shape), axis=0)
+    permutations[:, 0] = np.arange(len(own))
+    permuted = rest(own[permutations])
+    explained = ((groups.T @ permuted) ** 2).sum(axis=0) / np.maximum((permuted**2).sum(axis=0), 1e-300)
     return float((explained[1:] >= explained[0] - 1e-9).mean())

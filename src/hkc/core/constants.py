@@ -1,6 +1,6 @@
 """The default's constants, each with its reason. `docs/write_constants.py` copies them into `docs/method.md`."""
 
-# Attributes
+# The embedding
 
 #: Genes that are kept. More add mostly noise.
 N_GENES = 2000
@@ -9,7 +9,7 @@ MIN_SPOTS = 3
 #: Components of each view. With the extra columns of a randomised PCA they fill whole vectors.
 N_COMPONENTS = 29
 #: WL steps on the values from which axes are learnt, so that they follow regions and not single cells.
-AXIS_POOLING = 2
+AXIS_SMOOTHING = 2
 #: The negative binomial's size in Pearson residuals, as is usual for UMI counts.
 THETA = 10
 #: Standard deviations at which a gene's value is capped, so that one count makes no region.
@@ -25,26 +25,26 @@ SAMPLE_SPOTS = (10_000, 100_000)
 
 #: Hops for each unit of noise over spatial signal, in the three smoothest directions.
 HOPS_PER_NOISE = 12
-#: The least and the most hops, unless spots stand alone.
+#: The least and the most hops, outside the one-hop regime.
 HOPS = (4, 32)
-#: Spots stand alone if the adjacent ones predict this share of their variance, and wider pooling predicts less.
+#: One hop is taken if adjacent spots predict this share of a spot's variance, and wider smoothing predicts less.
 RELIABLE = 0.4
 #: How far a spot beyond the median distance from the centre is pulled back. One rare cell must not colour its area.
-TAMING = 0.6
+NORM_SHRINKAGE = 0.6
 #: The least Moran's I that a component is weighted by, as a share of the highest, so that none is lost.
 LEAST_MORAN = 0.01
 
 # The sample
 
-#: Spots from which the tree is learnt. Halving needs some 700 of each of 60 regions.
+#: Spots from which the tree is learnt. Bisecting needs some 700 of each of 60 regions.
 SAMPLE_SIZE = 49_152
 #: The share of them that is drawn at random. The rest lie where those cover the tissue worst.
 RANDOM_SHARE = 0.9
-#: Spots in a random patch, so that most keep their neighbours.
-PATCH_SIZE = 64
-#: Spots in a patch of the rest: enough to tell a small structure from a clump that chance made.
-ODD_PATCH_SIZE = 128
-#: One spot in so many is surveyed for such patches, which no structure of their size escapes.
+#: Spots in a random blob, so that most keep their neighbours.
+BLOB_SIZE = 64
+#: Spots in a blob of the rest: enough to tell a small structure from a clump that chance made.
+OUTLIER_BLOB_SIZE = 128
+#: One spot in so many is surveyed for such blobs, which no structure of their size escapes.
 SURVEY_STRIDE = 12
 #: Random spots that the surveyed ones are compared with.
 LANDMARKS = 256
@@ -66,26 +66,26 @@ SHRINKAGE = 0.05
 
 # Cores
 
-#: Cores before any is halved: more than most sections have regions.
+#: Cores before any is bisected: more than most sections have regions.
 N_CORES = 20
 #: Spots among which the cores' seeds are drawn.
 SUBSET_SIZE = 1500
 #: Draws for each seed, of which the best is kept, as in greedy k-means++.
 SEED_DRAWS = 4
-#: Steps of Lloyd's algorithm, and of the power iteration that starts a halving.
+#: Steps of Lloyd's algorithm, and of the power iteration that starts a bisecting.
 LLOYD_STEPS = 8
 #: The fewest spots in a half.
 MIN_LEAF = 8
-#: A core is halved if its halves are this far apart, as a share of the usual squared distance between nearest cores.
+#: A core is bisected if its halves are this far apart, as a share of the usual squared distance between nearest cores.
 DISTINCT = 0.125
-#: Halves of unpooled spots need this Moran's I, or they would be cell types.
+#: Bisection of unsmoothed spots need this Moran's I, or they would be cell types.
 COHERENT = 0.25
 #: Rounds of giving the sample to the cores anew, which dissolves those that only line a border.
 ROUNDS = 2
 
 # Assignment
 
-#: WL steps on the cores' probabilities: before a spot's own attributes have their say, and at most after.
+#: WL steps on the cores' probabilities: before a spot's own values have their say, and at most after.
 SHARPENING = (3, 2)
 #: Is added to both probabilities, so that neither an odd cell nor a blurred neighbourhood rules a core out.
 FLOOR = 1e-3

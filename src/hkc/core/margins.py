@@ -42,7 +42,7 @@ def bands_of(distances: Array, edges: Array) -> Array:
     return np.where((distances >= edges[0]) & (distances < edges[-1]), np.digitize(distances, edges) - 1, -1)
 
 
-class Course(NamedTuple):
+class DistanceProfile(NamedTuple):
     """One sample's genes."""
 
     #: As (band, gene), and NaN in a band with too few spots.
@@ -53,7 +53,7 @@ class Course(NamedTuple):
     scores: Array
 
     @classmethod
-    def of(cls, logged: Logged, distances: Array, edges: Array) -> Course:
+    def of(cls, logged: Logged, distances: Array, edges: Array) -> DistanceProfile:
         """`distances` is NaN for the spots of other samples.
 
         Counts are summed in each band before their logarithm is taken, so that shallow tissue is not taken for less
@@ -80,18 +80,18 @@ class Course(NamedTuple):
 
 @dataclass
 class Courses:
-    """The courses of several samples, added one at a time."""
+    """The distance profiles of several samples, added one at a time."""
 
     #: As (band, gene): the sum of the samples' levels, each less its own overall level, and their number.
     sums: Array | float = 0.0
     counts: Array | int = 0
     rows: tuple[tuple[Array, Array, Array], ...] = ()
 
-    def add(self, course: Course) -> None:
+    def add(self, profile: DistanceProfile) -> None:
         """Take in one more sample."""
-        self.sums = self.sums + np.nan_to_num(course.levels - course.overall)
-        self.counts = self.counts + np.isfinite(course.levels)
-        self.rows += (course[1:],)
+        self.sums = self.sums + np.nan_to_num(profile.levels - profile.overall)
+        self.counts = self.counts + np.isfinite(profile.levels)
+        self.rows += (profile[1:],)
 
     @property
     def mean(self) -> Array:

@@ -12,7 +12,7 @@ from hkc._data.display.sections import sections_of
 from hkc._data.measures.pieces import Pieces
 from hkc._data.read.spatialdata import plain_table
 from hkc._data.result.regions import spots_of
-from hkc.core.space.pieces import measure, nearest_pieces
+from hkc.core.space.patches import measure, nearest_patches
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -45,7 +45,7 @@ def patches(adata: AnnData, key: str = "hkc", *, near: Any = None, table_key: st
             continue
         ids, shapes = table.index.to_numpy(), table.pop("outline").to_numpy()
         wanted = np.ones(len(ids), bool) if sought is None else sought[ids].to_numpy()
-        nearest, distances = nearest_pieces(shapes, pieces.regions[ids], wanted, section.diameter / 2)
+        nearest, distances = nearest_patches(shapes, pieces.regions[ids], wanted, section.diameter / 2)
         table.insert(0, "library", section.name)
         table = table.assign(nearest=pd.array(np.where(nearest < 0, None, ids[nearest]), "Int64"), distance=distances)
         if (microns := section.microns) is not None:

@@ -11,6 +11,7 @@ from hkc._data import logg, store
 from hkc._data.read.input import read_labelled, with_symbols
 from hkc._data.read.spatialdata import plain_table
 from hkc._data.settings import scanpy_threads
+from hkc._pipeline.cache import SharedEmbedding
 from hkc._pipeline.model import make_model
 
 if TYPE_CHECKING:
@@ -62,6 +63,6 @@ def write_model(
         result = replace(result, params=result.params | {"library_key": library_key})
     input = with_symbols(table, read_labelled(table, result), gene_symbols)
     with scanpy_threads(n_jobs):
-        model = make_model(input, result, seed)
+        model = make_model(SharedEmbedding(input, result.params).cache_with(table), result, seed)
     store.write_model_file(model, Path(path).expanduser())
     logg.info(f"wrote {path}: {model.record}")

@@ -21,7 +21,7 @@ from hkc._data.measures.pieces import Pieces
 from hkc._data.read.spatialdata import add_shapes, plain_table
 from hkc._data.read.units import pixels_of
 from hkc._files import whole_or_nothing
-from hkc.core.space.pieces import outlines
+from hkc.core.space.patches import outlines
 from hkc.io._spot_tables import file_suffixes
 
 if TYPE_CHECKING:

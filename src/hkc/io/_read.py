@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import anndata as ad
 import numpy as np
@@ -14,8 +14,8 @@ from anndata import AnnData
 
 from hkc._checks import check_integer
 from hkc._data import logg
+from hkc._data.join import join_sections
 from hkc._data.read.expression import control_probes
-from hkc._data.read.images import libraries_of
 from hkc._data.read.slots import LIBRARY
 from hkc.io._instruments import Specimen, find_specimens
 from hkc.io._stored import read_zarr
@@ -70,7 +70,7 @@ def read(
     parts = {
         name: _read_one(one, name, table_key) for name, one in zip(names, found, strict=True) if section in (None, name)
     }
-    return parts.popitem()[1] if len(parts) == 1 else _study(parts)
+    return parts.popitem()[1] if len(parts) == 1 else join_sections(parts, LIBRARY, {})
 
 
 def _distinct_names(bundles: list[Bundle]) -> list[str]:
@@ -109,16 +109,3 @@ def _read_one(specimen: Specimen, name: str, table_key: str | None) -> AnnData:
     if "spatial" in adata.uns:
         adata.uns["spatial"] = {name: adata.uns["spatial"][files.name]}
     return adata
-
-
-def _study(parts: dict[str, AnnData]) -> AnnData:
-    images: dict[str, Any] = {}
-    for name, part in parts.items():
-        own = libraries_of(part)
-        images |= {name: next(iter(own.values()))} if len(own) == 1 else {}
-    study = ad.concat(parts, join="outer", fill_value=None, label=LIBRARY, index_unique="-")
-    var = pd.concat([part.var for part in parts.values()])
-    study.var = var[~var.index.duplicated()].reindex(study.var_names).dropna(axis=1)
-    if images:
-        study.uns["spatial"] = images
-    return study

@@ -23,7 +23,7 @@ from hkc._data.read.gene_lists import is_mito_or_ribo
 from hkc._data.read.spatialdata import plain_table
 from hkc._data.settings import scanpy_threads
 from hkc.core.expression.logged import Logged
-from hkc.core.margins import MIN_SPOTS, Course, bands_of
+from hkc.core.margins import MIN_SPOTS, DistanceProfile, bands_of
 from hkc.pl._common import INK, finish, legend_beside, literal
 from hkc.pl._panel import Panel, rgba
 from hkc.pl._scale import scale_bar, share_scale
@@ -93,7 +93,7 @@ def hkc_margin(
         raise ValueError("The genes have changed since the margin was measured. Call `hkc.tl.margin` again.")
     with scanpy_threads(None):
         own = (np.where(samples.codes == code, margin.distances, np.nan) for code in range(len(samples.categories)))
-        levels = np.array([Course.of(logged, distances, margin.edges).levels[:, chosen] for distances in own])
+        levels = np.array([DistanceProfile.of(logged, distances, margin.edges).levels[:, chosen] for distances in own])
     shares, layer = composition_of(adata, result, margin, column), column and column_layer(adata, column)
     titles, colours = (layer.categories or [], layer.colours or []) if layer else result.titled[:2]
     sections = framed(sections_of(adata, result, library_id=library_id, most=3 * _COLUMNS))

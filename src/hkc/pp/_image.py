@@ -16,7 +16,7 @@ from hkc._data.read.positions import coordinates
 from hkc._data.read.slots import check_writable, write_slot
 from hkc._data.read.spatialdata import unwrap
 from hkc._data.read.stains import Stain, stain_of
-from hkc.core.modalities.stain import COARSE, SCALES, Grid
+from hkc.core.modalities.image import COARSE, SCALES, Grid
 from hkc.core.space.graph import members
 from hkc.core.space.plane import Plane
 

@@ -10,7 +10,7 @@ from hkc._data.read.input import Slots, chosen_rows, read_input
 from hkc._data.read.slots import check_anndata, write_slot
 from hkc._data.settings import scanpy_threads
 from hkc._data.store import check_key
-from hkc._pipeline.main import embed
+from hkc._pipeline.clustering import wl_levels_of
 from hkc.core.clustering.request import Request
 from hkc.core.expression.recipe import Recipe
 from hkc.core.methods import choose_method
@@ -68,7 +68,7 @@ def wl_embedding(
         adata, Slots(layer, use_rep, spatial_key, connectivity_key, library_key), rows, spatial=n_hops > 0
     )
     with scanpy_threads(n_jobs):
-        embedding = embed(input, Recipe(options.components, n_pcs=n_pcs), options)
+        embedding = wl_levels_of(input, Recipe(options.components, n_pcs=n_pcs), options)
     adata = write_slot(adata, "obsm", {key_added: embedding}, copy=copy)
     logg.info("    finished", time=start, deep=f"added `.obsm[{key_added!r}]`")
     return adata if copy else None

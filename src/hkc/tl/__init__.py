@@ -3,6 +3,7 @@
 from ._annotate import annotate, sync
 from ._border_distance import border_distance
 from ._compare import compare
+from ._concat import concat
 from ._cut import cut
 from ._hkc import hkc
 from ._margin import margin
@@ -20,6 +21,7 @@ __all__ = [
     "annotate",
     "border_distance",
     "compare",
+    "concat",
     "cut",
     "delete_names",
     "hkc",

@@ -10,11 +10,10 @@ from hkc._data.read.modalities import wishes_of
 from hkc._data.read.slots import check_writable, write_slot
 from hkc._data.read.spatialdata import unwrap
 from hkc._data.settings import scanpy_threads
-from hkc._pipeline.main import find_regions
+from hkc._pipeline.clustering import find_regions
 from hkc.core.clustering.request import Request
-from hkc.core.expression.recipe import Recipe
+from hkc.core.expression.recipe import Recipe, preset_of
 from hkc.core.methods import choose_method, warn_of_ignored
-from hkc.core.presets import preset_of
 
 if TYPE_CHECKING:
     from collections.abc import Mapping, Sequence
@@ -45,6 +44,7 @@ def hkc(
     elements_to_coordinate_systems: Mapping[str, str] | None = None,
     # Where and how it runs
     key_added: str = "hkc",
+    embedding_key: str | None = None,
     random_state: Seed = 0,
     n_jobs: int | None = None,
     copy: bool = False,
@@ -116,6 +116,9 @@ def hkc(
     key_added
         Where to store the result. An earlier one there is removed, with its cuts and markers. Its
         marks stay, and its names move to ``.obs[key_added + "_name_old"]``.
+    embedding_key
+        Keep the smoothed, batch-corrected embedding that the regions came from under this key of ``.obsm``, such as
+        ``"X_hkc"``. It serves :func:`scanpy.pp.neighbors` as `use_rep`. Left-out spots have NaN.
     random_state
         Seed.
     n_jobs
@@ -153,6 +156,10 @@ def hkc(
     """
     data, defaults = unwrap(adata, spatial_key, table_key, elements_to_coordinate_systems), preset_of(preset)
     store.check_key(key_added)
+    if embedding_key is not None:
+        store.check_key(embedding_key, "embedding_key")
+        if embedding_key in (spatial_key, use_rep, *wishes_of(modalities)[0]):
+            raise ValueError(f"`embedding_key={embedding_key!r}` would overwrite an input. Choose another key.")
     check_writable(data.table, copy=copy)
     if use_rep is not None and (mask_var is not None or n_top_genes or {normalization, gene_selection} != {"auto"}):
         raise ValueError(
@@ -192,12 +199,15 @@ def hkc(
     if empty := [own.name for own in input.modalities if not len(own.present)]:
         raise ValueError(f"`modalities`: every spot has a missing value in {empty[0]!r}. Drop its empty columns.")
     with scanpy_threads(n_jobs):
-        result = find_regions(input, recipe, method)
+        result, embedding, shared = find_regions(input, recipe, method, keep_embedding=embedding_key is not None)
 
+    entries = {str(spatial_key): data.positions, str(embedding_key): embedding}
     target = write_slot(
-        data.owner(), "obsm", {} if data.positions is None else {str(spatial_key): data.positions}, copy=copy
+        data.owner(), "obsm", {name: own for name, own in entries.items() if own is not None}, copy=copy
     )
-    store.renew(target, key_added, result)
+    if shared is not None:
+        shared.cache_with(target)
+    store.overwrite(target, key_added, store.with_earlier_marks(target, key_added, result))
     logg.info(
         f"    found {result.tree.n_leaves} regions with {result.params['n_hops']} hops",
         time=start,

@@ -17,7 +17,7 @@ from hkc._data.result.margin import Margin
 from hkc._data.result.regions import parts_of
 from hkc._data.settings import scanpy_threads
 from hkc.core.expression.logged import Logged
-from hkc.core.margins import MIN_SAMPLES, Course, Courses, band_edges
+from hkc.core.margins import MIN_SAMPLES, Courses, DistanceProfile, band_edges
 from hkc.core.space.graph import members
 
 if TYPE_CHECKING:
@@ -91,7 +91,7 @@ def margin(
         edges = band_edges([distances[own] for own in members(samples.codes + 1)[1:]], unit.spacing, width, reach)
         logged, courses = Logged.of(stored_source(table, result, layer), rows), Courses()
         for code in range(n := len(samples.categories)):
-            courses.add(Course.of(logged, np.where(samples.codes == code, distances, np.nan), edges))
+            courses.add(DistanceProfile.of(logged, np.where(samples.codes == code, distances, np.nan), edges))
     if sample_key is not None and n < MIN_SAMPLES:
         logg.warning(f"only {n} sample(s) have that margin, and a test needs {MIN_SAMPLES}, so there are no p-values")
     genes = courses.table(edges, replicates=sample_key is not None and n >= MIN_SAMPLES).set_axis(logged.names)

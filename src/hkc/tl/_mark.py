@@ -19,8 +19,8 @@ from hkc._data.read.input import read_again
 from hkc._data.read.slots import target_of
 from hkc._data.read.spatialdata import plain_table
 from hkc._data.settings import scanpy_threads
-from hkc._pipeline.kept import spreader_for
-from hkc._pipeline.spread import rows_to_name
+from hkc._pipeline.cache import SharedEmbedding
+from hkc._pipeline.propagation import rows_to_label
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -99,7 +99,7 @@ def mark(
         check_choice("scale", scale, ("microns", "pixels"))
     else:
         check_number("scale", scale, 0, np.inf)
-    width, attributes = width and check_number("width", width, 0, np.inf), cache(partial(_attributes, table, result))
+    width, attributes = width and check_number("width", width, 0, np.inf), cache(partial(_landmarks, table, result))
     placing = Placing(table, result, library_id, scale, width, check, attributes=attributes)
     result = apply(result, read_marks(adata, marks, placing, column))
     store.update(table := target_of(table, copy=copy), key, result)
@@ -107,10 +107,10 @@ def mark(
     return table if copy else None
 
 
-def _attributes(adata: AnnData, result: Result) -> tuple[Array, Array] | None:
-    """The learner's, which `spread` will want next. Marks need no expression, so there may be none."""
+def _landmarks(adata: AnnData, result: Result) -> tuple[Array, Array] | None:
+    """Their spots and components, which `spread` will want next. Marks need no expression, so there may be none."""
     with suppress(KeyError, ValueError), warnings.catch_warnings(action="ignore"), scanpy_threads(None):
-        spreader = spreader_for(adata, read_again(adata, result, rows_to_name(result)), result)
-        anchors = spreader.learner.anchors
-        return spreader.rows[anchors.patches.nodes], anchors.components
+        input = read_again(adata, result, rows_to_label(result))
+        landmarks = SharedEmbedding(input, result.params).cache_with(adata).propagator(result).landmarks
+        return input.rows[landmarks.subgraph.nodes], landmarks.components
     return None

@@ -15,7 +15,8 @@ from hkc._data.read.slots import target_of
 from hkc._data.result.levels import graft_result
 from hkc._data.result.regions import leaves_of
 from hkc._data.settings import scanpy_threads
-from hkc._pipeline.main import find_regions, stored_method, stored_recipe
+from hkc._pipeline.clustering import find_regions, stored_method
+from hkc._pipeline.embedding import stored_recipe
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -63,7 +64,7 @@ def subcluster(
     start = logg.info(f"splitting region {region!r}")
     input = read_again(adata, result, rows)
     with scanpy_threads(n_jobs):
-        branch = find_regions(input, stored_recipe(result), method)
+        branch = find_regions(input, stored_recipe(result.params), method)[0]
     adata = target_of(adata, copy=copy)
     if (own := store.owner(adata, key)) == key:
         store.write(adata, key, with_clear_borders(adata, graft_result(result, leaf, branch), result.colours))

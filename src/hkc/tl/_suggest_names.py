@@ -12,7 +12,7 @@ from hkc._data import store
 from hkc._data.read.expression import stored_source
 from hkc._data.read.gene_lists import check_lists, gene_columns
 from hkc._pipeline.markers import read_logged
-from hkc.core.expression.gene_sets import MIN_SCORE, MIN_Z, score_sets
+from hkc.core.expression.markers import MIN_SCORE, MIN_Z, score_sets
 
 if TYPE_CHECKING:
     from anndata import AnnData

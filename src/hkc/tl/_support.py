@@ -12,7 +12,8 @@ from hkc._data import logg, store
 from hkc._data.read.input import read_again
 from hkc._data.read.slots import target_of
 from hkc._data.settings import scanpy_threads
-from hkc._pipeline.support import resample_splits
+from hkc._pipeline.cache import SharedEmbedding
+from hkc._pipeline.clustering import resample_splits
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -58,7 +59,10 @@ def split_support(
     start = logg.info("resampling")
     input = read_again(adata, result, np.flatnonzero(result.leaves >= 0))
     with scanpy_threads(n_jobs):
-        result = replace(result, support=resample_splits(input, result, n_resamples, rng))
+        result = replace(
+            result,
+            support=resample_splits(SharedEmbedding(input, result.params).cache_with(adata), result, n_resamples, rng),
+        )
     adata = target_of(adata, copy=copy)
     store.update(adata, key, result)
     logg.info("    finished", time=start, deep=f"added the support to `.uns[{key!r}]`")

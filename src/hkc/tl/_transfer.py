@@ -12,14 +12,17 @@ import numpy as np
 
 from hkc._checks import check_number, resolve_seed
 from hkc._data import logg, store
-from hkc._data.read.expression import as_stored, no_source
+from hkc._data.annotation.steps import Adopt, apply
+from hkc._data.read.expression import as_stored
 from hkc._data.read.input import Slots, chosen_rows, has_symbols, read_input, read_labelled, with_symbols
 from hkc._data.read.modalities import has_modality
 from hkc._data.read.slots import check_anndata, check_writable, write_slot
 from hkc._data.read.spatialdata import is_spatialdata, plain_table, unwrap
 from hkc._data.settings import scanpy_threads
-from hkc._pipeline.model import make_model
-from hkc._pipeline.transfer import shared_genes, transfer_regions
+from hkc._pipeline.cache import SharedEmbedding
+from hkc._pipeline.model import make_model, modalities_with_a_share
+from hkc._pipeline.propagation import propagate
+from hkc._pipeline.transfer import apply_model, shared_genes
 from hkc.core.modalities.kinds import EXPRESSION
 
 if TYPE_CHECKING:
@@ -97,12 +100,12 @@ def transfer(
     start = logg.info("transferring regions")
     if isinstance(reference, str | os.PathLike):
         model, old = store.read_model_file(Path(reference).expanduser()), None
-        result, modalities = model.result, list(model.embeddings)
+        result, modalities = model.result, list(model.axes)
         store.check_key(key)
     else:
         reference = plain_table(reference, table_key)
         old = read_labelled(reference, result := store.read(reference, key := store.owner(reference, key)))
-        modalities = [EXPRESSION] * (not old.source.absent) + list(old.slots.modalities)
+        modalities = [name for name in modalities_with_a_share(result) if name != EXPRESSION or not old.source.absent]
 
     slots = Slots(
         layer, result.params.get("use_rep"), spatial_key, None, library_key or data.library_key, use_raw, batch_key
@@ -110,25 +113,30 @@ def transfer(
     found = _modalities_of(query, modalities)
     slots, rows = replace(slots, modalities=found, modality_shares=[np.nan] * len(found)), chosen_rows(query, mask_obs)
     new = read_input(query, slots, rows, spatial=result.params["n_hops"] > 0, positions=data.positions)
-    if EXPRESSION not in modalities:
-        new = replace(new, source=no_source(query, rows))
     if old is not None and has_symbols(reference, old, gene_symbols):
         old = with_symbols(reference, old, gene_symbols)
         gene_symbols = gene_symbols if has_symbols(query, new, gene_symbols) else None
     new = with_symbols(query, new, gene_symbols)
     with scanpy_threads(n_jobs):
         if old is not None:
-            wanted = shared_genes(old.source.names, new.source) >= 0 if old.source.ready is None else None
-            model = make_model(old, result, seed, wanted)
+            by_name = EXPRESSION in modalities and old.source.ready is None
+            wanted = shared_genes(old.source.names, new.source) >= 0 if by_name else None
+            model = make_model(SharedEmbedding(old, result.params), result, seed, wanted)
         logg.info(f"    with {model.record}")
-        new = replace(new, source=as_stored(new.source, model.result))
-        moved = transfer_regions(model, new, correct=correct_sections, tolerance=tolerance, seed=seed)
+        params = model.result.params | new.slots.params | {"correct_sections": bool(correct_sections)}
+        embedding = SharedEmbedding(replace(new, source=as_stored(new.source, model.result)), params)
+        moved = apply_model(model, embedding, correct=correct_sections, tolerance=tolerance, seed=seed)
+        moved = replace(moved, params=params | moved.params, genes={} if gene_symbols else moved.genes)
+        moved = store.with_earlier_marks(query, key, moved)
+        if (moved.annotation.carried >= 0).any():
+            moved = apply(moved, Adopt(propagate(moved, embedding).annotation))
     positions = {} if data.positions is None else {str(spatial_key): data.positions}
     query = write_slot(data.owner(), "obsm", positions, copy=copy)
-    store.renew(query, key, replace(moved, genes={}) if gene_symbols else moved)
-    n_strange = int((moved.leaves[rows] < 0).sum())
-    report = logg.warning if n_strange > _MUCH * len(rows) else logg.info
-    report(f"{n_strange} of {len(rows)} spots resemble no region of the reference; mark them, or see `tolerance`")
+    store.overwrite(query, key, moved)
+    embedding.cache_with(query)
+    n_unmatched = int((moved.leaves[rows] < 0).sum())
+    report = logg.warning if n_unmatched > _MUCH * len(rows) else logg.info
+    report(f"{n_unmatched} of {len(rows)} spots resemble no region of the reference; mark them, or see `tolerance`")
     logg.info("    finished", time=start, deep=f"added `.obs[{key!r}]` and `.obs['{key}_unmatched']`")
     return query if copy else None
 

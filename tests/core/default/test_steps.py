@@ -14,9 +14,9 @@ from hkc.core import constants
 from hkc.core.clustering.dendrogram import Dendrogram
 from hkc.core.default import cores, division, halving, levels, sample
 from hkc.core.default.assignment import Descent
-from hkc.core.default.contrast import Contrast
-from hkc.core.kernels.discriminants import Discriminants, one_hot
+from hkc.core.default.bisecting import Contrast
 from hkc.core.kernels.features import PartitionFeatures
+from hkc.core.kernels.lda import WLClassifier, one_hot
 from hkc.core.space.neighbours import build_graph
 from hkc.core.space.wl import wl_levels
 
@@ -133,7 +133,7 @@ def test_levels_are_weighed_by_rands_index_and_the_explained_variance(rng):
 def fitted(rng):
     labels = rng.integers(5, size=400)
     embedding = {h: (rng.normal(size=(5, 3))[labels] + rng.normal(size=(400, 3))).astype("f4") for h in (0, 2)}
-    return embedding, labels, Discriminants.fit(embedding, [slice(0, 3)], one_hot(labels, 5))
+    return embedding, labels, WLClassifier.fit(embedding, [slice(0, 3)], one_hot(labels, 5))
 
 
 def test_discriminants_are_gaussians_with_one_shrunken_covariance(fitted):
@@ -160,5 +160,5 @@ def test_a_spot_goes_to_the_side_that_is_likelier_in_sum(fitted):
 def test_pooling_the_scores_is_pooling_the_attributes(rng):
     values, graph = rng.standard_normal((90, 6), np.float32), build_graph(rng.random((90, 2)), np.zeros(90, int))
     embedding = wl_levels(values, graph, (0, 2, 5))
-    rule = Discriminants.fit(embedding, [slice(0, 2), slice(2, 6)], one_hot(rng.integers(3, size=90), 3))
+    rule = WLClassifier.fit(embedding, [slice(0, 2), slice(2, 6)], one_hot(rng.integers(3, size=90), 3))
     np.testing.assert_allclose(rule.on_graph(values, graph, 5), rule(embedding), atol=1e-4)

@@ -9,7 +9,7 @@ from hkc.core.expression import rows
 @pytest.fixture(params=[(1, 3, 1.0), (70, 40, 0.0), (70, 40, 0.04), (70, 40, 0.6)])
 def matrix(request, monkeypatch):
     """Cut into several pieces, on two threads."""
-    monkeypatch.setattr(rows, "_VALUES_PER_PIECE", 30)
+    monkeypatch.setattr(rows, "_VALUES_PER_CHUNK", 30)
     monkeypatch.setattr(parallel, "_WORTH_A_THREAD", 30)
     with parallel.threads(2):
         yield sparse.random(*request.param, format="csr", dtype=np.float32, random_state=0)

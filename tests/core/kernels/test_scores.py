@@ -5,7 +5,7 @@ from scipy.special import softmax
 
 from hkc.core.kernels import mixture
 from hkc.core.kernels.features import PartitionFeatures
-from hkc.core.kernels.scores import best_cells, probabilities
+from hkc.core.kernels.mixture import best_cells, probabilities
 from hkc.core.space.graph import Graph
 
 

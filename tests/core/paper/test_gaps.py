@@ -6,7 +6,7 @@ from scipy.cluster import hierarchy
 from sklearn.datasets import make_blobs
 
 from hkc import HKC
-from hkc.core.clustering.labels import Labelled, restore_empty
+from hkc.core.clustering.model import Labelled, restore_empty
 from hkc.core.kernels.base import FeatureMap
 from hkc.core.kernels.features import DenseFeatures, PartitionFeatures
 from hkc.core.kernels.isolation import IsolationKernel

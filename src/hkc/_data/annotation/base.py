@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from hkc._data.annotation.names import Names
+from hkc.core.propagation.confidence import BRANCH_RELIABILITY
 
 if TYPE_CHECKING:
     from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 #: Names of some spots: each with its mask or rows. A later one overrides an earlier, and "" removes.
 Assignments = list[tuple[str, "Array"]]
 LAYERS = ("marks", "learnt", "branches", "carried", "markers")
+WEAK_CONFIDENCES = ("carried_confidence", "markers_confidence")
 
 
 @dataclass(frozen=True)
@@ -35,13 +37,15 @@ class Annotation:
     learnt: Array
     #: From `annotate`.
     branches: Array
-    #: Evidence for the learner, which shows only through `learnt`: from `transfer`, and from marker genes.
+    #: Weak labels, which show only through `learnt`: from `transfer`, and from marker genes.
     carried: Array
     markers: Array
-    #: The chance that the learnt name is right, the same for each coarser level as (spot, level), and for `carried`.
+    #: The chance that the learnt name is right, the same for each coarser level as (spot, level).
     confidence: Array | None = None
     coarser: Array | None = None
+    #: How reliable each weak label is. Beside no label, 0 says that the spot resembles none.
     carried_confidence: Array | None = None
+    markers_confidence: Array | None = None
 
     @classmethod
     def empty(cls, n: int, names: Names | None = None) -> Annotation:
@@ -75,10 +79,17 @@ class Annotation:
         return table
 
     @property
+    def weak_layers(self) -> list[tuple[Array, Array | None]]:
+        """The layers of weak labels with their reliability, where that is known. A later one overrides an earlier."""
+        return [(self.carried, self.carried_confidence), (self.markers, self.markers_confidence), (self.branches, None)]
+
+    @property
     def confidences(self) -> Array:
-        """As `with_learnt` takes them."""
-        assert self.confidence is not None and self.coarser is not None
-        return np.column_stack([self.coarser, self.confidence])
+        """As `with_learnt` takes them. A level whose own is not known has that of the finest."""
+        finest = np.full(len(self.marks), np.nan, np.float32) if self.confidence is None else self.confidence
+        if self.coarser is None or self.coarser.shape[1] != self.names.depth - 1:
+            return np.repeat(finest[:, None], self.names.depth, axis=1)
+        return np.column_stack([self.coarser, finest])
 
     def called(self, name: str) -> Array:
         """The mask of the spots that go by `name`, or by a name below it."""
@@ -135,7 +146,7 @@ class Annotation:
         if (confidence := self.confidence) is not None:
             confidence = confidence.copy()
             for name, spots in assignments:
-                confidence[spots] = 1 if name else np.nan
+                confidence[spots] = BRANCH_RELIABILITY if name else np.nan
         lifted = self.written("learnt", [("", spots) for _, spots in assignments])
         return replace(lifted.written("branches", assignments), confidence=confidence)
 

@@ -11,7 +11,7 @@ import pandas as pd
 from hkc._data import store
 from hkc._data.annotation.base import cross_table
 from hkc._data.display.sections import sections_of
-from hkc.core.space.pieces import find_pieces
+from hkc.core.space.patches import find_patches
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -71,7 +71,7 @@ def number_pieces(
     """Each spot's piece, or -1. They are counted by region, the largest first."""
     ids = np.full(len(codes), -1, np.int32)
     for section in sections:
-        own = find_pieces(section, codes[section.rows], split=split, fill=fill, least=least)
+        own = find_patches(section, codes[section.rows], split=split, fill=fill, least=least)
         ids[section.rows] = np.where(own < 0, -1, own + ids.max() + 1)
     order = np.lexsort((-np.bincount(ids + 1)[1:], _commonest(ids, codes)))
     return np.append(np.argsort(order), -1).astype(np.int32)[ids]

@@ -15,9 +15,9 @@ from hkc._checks import check_choice
 from hkc._data import logg
 from hkc._data.read.slots import as_mask, look_up
 from hkc.core.compute.arrays import check_sparse, is_lazy
-from hkc.core.expression.attributes import Source
 from hkc.core.expression.matrix import Expression, Scaling
 from hkc.core.expression.projection import GeneMasks
+from hkc.core.expression.source import Source
 from hkc.core.expression.values import AS_GIVEN, COUNTS
 from hkc.core.modalities.kinds import EXPRESSION
 

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from anndata import AnnData
 
     from hkc._types import Array
-    from hkc.core.expression.attributes import Source
+    from hkc.core.expression.source import Source
     from hkc.core.modalities.kinds import Modality
 
 
@@ -69,6 +69,12 @@ class Input:
     #: Whole columns of ``.obs`` that might tell sections apart.
     columns: dict[str, pd.Series]
     modalities: list[Modality]
+
+    def among_all(self, values: Array, missing: float) -> Array:
+        """The values of the spots that take part, among all spots."""
+        out = np.full((self.n_obs, *values.shape[1:]), missing, values.dtype)
+        out[self.rows] = values
+        return out
 
     def groupings(self, spots: Array) -> dict[str, Array]:
         """The codes of some of the spots in each of `columns`."""

@@ -10,7 +10,7 @@ import pandas as pd
 from anndata import AnnData
 
 if TYPE_CHECKING:
-    from collections.abc import Callable, Mapping
+    from collections.abc import Callable, Mapping, Sequence
 
     from hkc._types import Array
 
@@ -110,6 +110,19 @@ def sections_by(adata: AnnData, library_key: str | None, rows: Array, argument: 
     return names.remove_unused_categories()
 
 
+def library_mask(adata: AnnData, library_key: str | None, library_id: str | Sequence[str]) -> Array:
+    """The mask of the spots of one library, or of several."""
+    if library_key is None:
+        raise ValueError(
+            "`library_id` needs a result of several sections. Drop it, or pass `library_key` to `hkc.tl.hkc`."
+        )
+    libraries = pd.Categorical(adata.obs[library_key])
+    names, wanted = libraries.categories.astype(str), np.atleast_1d(library_id).astype(str).tolist()
+    if not wanted or not set(wanted) <= set(names):
+        raise ValueError(f"`library_id` must be among {list(names)} of `.obs[{library_key!r}]`, got {library_id!r}.")
+    return np.append(names.isin(wanted), False)[libraries.codes]
+
+
 def write_slot(adata: AnnData, slot: str, entries: Mapping[str, Any], *, copy: bool) -> AnnData:
     """Put entries in ``obs``, ``var`` or ``obsm``, and return the object that has them."""
     adata = target_of(adata, copy=copy)
@@ -121,3 +134,8 @@ def write_slot(adata: AnnData, slot: str, entries: Mapping[str, Any], *, copy: b
 def obs_column(adata: AnnData, name: Any, argument: str) -> pd.Series:
     """The column of ``.obs`` that `argument` names."""
     return look_up(adata.obs, name, argument, ".obs")
+
+
+def has_column(adata: AnnData, name: str | None) -> bool:
+    """Whether ``.obs`` has that column, with no gaps."""
+    return name in adata.obs and bool(adata.obs[name].notna().all())

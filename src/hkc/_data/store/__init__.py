@@ -1,7 +1,7 @@
 """The stored format. No other package knows what lies under ``.uns[key]``."""
 
-from .clearing import names_set_aside, overwrite, remove_cut, renew
-from .columns import check_key, fingerprint, is_bookkeeping, name_keys, owner, spots_of
+from .clearing import names_set_aside, overwrite, remove_columns, remove_cut, with_earlier_marks, with_renamed_labels
+from .columns import check_key, fingerprint, has_result, is_bookkeeping, name_keys, owner, spots_of
 from .downloads import applied_steps, update_keeping_marks, update_with_steps
 from .measures import Measure, basis_of, read_measure, write_measure
 from .model_file import read_model_file, write_model_file
@@ -13,6 +13,7 @@ __all__ = [
     "basis_of",
     "check_key",
     "fingerprint",
+    "has_result",
     "is_bookkeeping",
     "name_keys",
     "names_set_aside",
@@ -21,12 +22,14 @@ __all__ = [
     "read",
     "read_measure",
     "read_model_file",
+    "remove_columns",
     "remove_cut",
-    "renew",
     "spots_of",
     "update",
     "update_keeping_marks",
     "update_with_steps",
+    "with_earlier_marks",
+    "with_renamed_labels",
     "write",
     "write_measure",
     "write_model_file",

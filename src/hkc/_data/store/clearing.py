@@ -28,17 +28,16 @@ if TYPE_CHECKING:
     from hkc._data.result.base import Result
 
 _SUFFIXES = ("_confidence", "_leaf_id", "_finest", "_distance", "_unmatched")
-_NAME_SUFFIXES = (*LAYER_SUFFIXES.values(), STORED, "_name_id", "_name_carried_confidence")
+_NAME_SUFFIXES = (*LAYER_SUFFIXES.values(), STORED, "_name_id", "_name_carried_confidence", "_name_markers_confidence")
 #: The labels that hkc gives to regions, such as "3" and "3,1".
 _LABEL = re.compile(r"\d+(,\d+)*")
 
 
-@all_or_nothing
-def renew(adata: AnnData, key: str, result: Result) -> None:
-    """Store `result` in place of any other under `key`, with the marks that are there and their nesting."""
+def with_earlier_marks(adata: AnnData, key: str, result: Result) -> Result:
+    """`result` with the marks that are stored under `key`, and their nesting."""
     if (earlier := _annotation(adata, key).only_marks().tidied()).names:
-        result = apply(result, Mark(assignments_of(earlier.column(earlier.marks)), earlier.names))
-    overwrite(adata, key, result)
+        return apply(result, Mark(assignments_of(earlier.column(earlier.marks)), earlier.names))
+    return result
 
 
 @all_or_nothing
@@ -75,23 +74,38 @@ def _annotation(adata: AnnData, key: str) -> Annotation:
 
 def _clear(adata: AnnData, key: str) -> None:
     """Remove a result and all that was derived from it. Its names move to another column."""
-    views = name_keys(adata, key)
     for cut in [name for name, entry in adata.uns.items() if is_result(entry) and "parent" in entry]:
-        for parent in (key, *views):
+        for parent in (key, *name_keys(adata, key)):
             remove_cut(adata, cut, parent)
     _set_names_aside(adata, key)
     was_result = is_result(adata.uns.get(key))
     forget_names(adata, key)
     forget_measures(adata, key)
-    columns = [key + suffix for suffix in _NAME_SUFFIXES + _SUFFIXES * was_result]
-    columns += [view + suffix for view in views for suffix in ("", "_confidence", "_distance")]
-    for column in columns:
-        if column in adata.obs and not is_result(adata.uns.get(column)):
-            del adata.obs[column]
+    remove_columns(adata, key, of_regions=was_result)
     if was_result:
         del adata.uns[key]
     forget_scanpy_results(adata, key)
     forget_scanpy_results(adata, f"{key}_mark")
+
+
+def remove_columns(adata: AnnData, key: str, *, of_regions: bool = True) -> None:
+    """Remove the columns of an annotation, and those that go with the regions."""
+    columns = [key + suffix for suffix in _NAME_SUFFIXES + _SUFFIXES * of_regions]
+    columns += [view + suffix for view in name_keys(adata, key) for suffix in ("", "_confidence", "_distance")]
+    for column in columns:
+        if column in adata.obs and not is_result(adata.uns.get(column)):
+            del adata.obs[column]
+
+
+def with_renamed_labels(result: Result, kept: list[str]) -> Annotation:
+    """The annotation, in which a region that the user renamed is a named branch, unless its label is `kept`."""
+    unnamed = result.annotation.branches < 0
+    renamed = [
+        (label, unnamed & (result.leaves == leaf))
+        for leaf, label in enumerate(result.labels)
+        if not _LABEL.fullmatch(label) and label != kept[min(leaf, len(kept) - 1)]
+    ]
+    return result.annotation.written("branches", renamed)
 
 
 def _set_names_aside(adata: AnnData, key: str) -> None:
@@ -129,5 +143,5 @@ def _set_names_aside(adata: AnnData, key: str) -> None:
     warnings.warn(
         f"The earlier names of {key!r} are now in `.obs[{aside!r}]`. To use them again, pass that column to "
         "`hkc.tl.mark`.",
-        stacklevel=8,
+        stacklevel=6,
     )

@@ -31,15 +31,20 @@ BASIS = "_basis"
 _NAME_KEY = re.compile(r"(.*)_name(?:_level_([1-9]\d*))?", re.DOTALL)
 
 
-def check_key(key: Any) -> None:
+def check_key(key: Any, argument: str = "key_added") -> None:
     """Raise unless `key` can name entries in h5ad and zarr."""
     if not isinstance(key, str) or not key or "/" in key:
-        raise ValueError(f"`key_added` must be a non-empty string without '/', got {key!r}.")
+        raise ValueError(f"`{argument}` must be a non-empty string without '/', got {key!r}.")
 
 
 def is_result(entry: Any) -> bool:
     """Whether an entry of ``.uns`` is a result."""
     return isinstance(entry, Mapping) and "format_version" in entry
+
+
+def has_result(adata: AnnData, key: str) -> bool:
+    """Whether `key` holds a result, or the names of one."""
+    return is_result(adata.uns.get(owner(adata, key)))
 
 
 def owner(adata: AnnData, key: str) -> str:
@@ -67,7 +72,7 @@ def name_keys(adata: AnnData, key: str) -> list[str]:
 
 def is_bookkeeping(column: str) -> bool:
     """Whether a column of ``.obs`` is there only for hkc to read."""
-    layers = "_name_id", "_name_learnt", "_name_branch", "_name_markers", STORED
+    layers = "_name_id", "_name_learnt", "_name_branch", "_name_markers", "_name_markers_confidence", STORED
     return column.endswith(
         ("_leaf_id", "_finest", *layers, *(kind + BASIS for kind in ("distance", "patch", "margin")))
     )
@@ -93,6 +98,11 @@ def differs(now: pd.Categorical, before: pd.Categorical) -> Array:
     # A title that is new matches neither an old one nor a missing value.
     places = before.categories.get_indexer(now.categories)
     return np.append(np.where(places < 0, -2, places), -1)[now.codes] != before.codes
+
+
+def as_key(name: str) -> str:
+    """Any text as a key that h5ad and zarr take."""
+    return name.encode().hex()
 
 
 def strings(values: Any) -> Array:

@@ -16,10 +16,10 @@ from hkc._data.result.base import Finer, Result
 from hkc._data.store.columns import strings
 from hkc._data.store.names import names_table, read_table
 from hkc._files import whole_or_nothing
-from hkc.core.carrying.classes import Classes
-from hkc.core.carrying.classifier import Classifier, Head
-from hkc.core.carrying.embedding import Embedding
 from hkc.core.clustering.dendrogram import Dendrogram
+from hkc.core.kernels.lda import LDA
+from hkc.core.transfer.axes import ModelAxes
+from hkc.core.transfer.classifier import Classifier, Head
 
 if TYPE_CHECKING:
     from collections.abc import Iterator, Mapping
@@ -32,7 +32,7 @@ _MAX_VALUES = 50_000_000
 
 def write_model_file(model: SavedModel, path: Path) -> None:
     """Write it whole or not at all."""
-    result = model.result
+    result, classifier = model.result, model.classifier
     content = {
         "about": {name: getattr(model, name) for name in ("n_sections", "n_spots", "version")},
         "params": json.dumps(result.params),
@@ -44,9 +44,14 @@ def write_model_file(model: SavedModel, path: Path) -> None:
         },
         "name_table": names_table(result.annotation.names),
         "by_leaf": model.by_leaf,
-        "modalities": strings(model.embeddings),
-        "embeddings": {str(number): asdict(own) for number, own in enumerate(model.embeddings.values())},
-        "classifier": asdict(model.classifier),
+        "extents": classifier.extents,
+        "modalities": strings(model.axes),
+        "embeddings": {str(number): asdict(own) for number, own in enumerate(model.axes.values())},
+        "classifier": {
+            "n_hops": classifier.n_hops,
+            "leaves": _entries(classifier.leaves),
+            "names": classifier.names and _entries(classifier.names),
+        },
     }
     with whole_or_nothing(path) as scratch, h5py.File(scratch, "w", libver="v110") as file:
         file.attrs.update(format=FORMAT, format_version=MODEL_VERSION)
@@ -57,6 +62,18 @@ def write_model_file(model: SavedModel, path: Path) -> None:
             array = array.astype("S1") if array.dtype.kind in "OU" else array
             stored = file.create_dataset(name, data=np.atleast_1d(array), fletcher32=array.size > 0)
             stored.attrs["scalar"] = int(array.ndim == 0)
+
+
+def _entries(head: Head) -> dict[str, Any]:
+    entries = asdict(head)
+    entries["classes"] = entries.pop("lda") | {"prior_spots": entries.pop("prior_spots")}
+    return entries
+
+
+def _head(entries: dict[str, Any]) -> Head:
+    classes = entries.pop("classes")
+    prior_spots = classes.pop("prior_spots")
+    return Head(LDA(**classes), prior_spots=prior_spots, **entries)
 
 
 def _flat(content: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -121,22 +138,18 @@ def _model(content: dict[str, Any]) -> SavedModel:
         names=[""] * len(labels) if names else None,
         run=int(tree["run"]),
     )
-    heads = {
-        name: Head(**own[name] | {"classes": Classes(**own[name]["classes"])})
-        for name in ("leaves", "names")
-        if name in own
-    }
-    embeddings = {name: Embedding(**content["embeddings"][str(i)]) for i, name in enumerate(content["modalities"])}
-    return SavedModel(
-        result, embeddings, Classifier(**own | {"names": None} | heads), content["by_leaf"], **content["about"]
-    )
+    heads = {name: _head(own[name]) for name in ("leaves", "names") if name in own}
+    extents = content.get("extents", np.zeros(np.count_nonzero(heads["leaves"].lda.sizes)))  # version 0.4 has none
+    classifier = Classifier(own["n_hops"], heads["leaves"], heads.get("names"), extents)
+    embeddings = {name: ModelAxes(**content["embeddings"][str(i)]) for i, name in enumerate(content["modalities"])}
+    return SavedModel(result, embeddings, classifier, content["by_leaf"], **content["about"])
 
 
 def _checked(model: SavedModel) -> SavedModel:
     """Raise unless the parts fit each other. The compiled loops rely on it."""
     result, classifier = model.result, model.classifier
     width, n_leaves, n_names = (
-        2 * sum(e.width for e in model.embeddings.values()),
+        2 * sum(e.width for e in model.axes.values()),
         result.whole.tree.n_leaves,
         len(result.annotation.names),
     )
@@ -144,9 +157,10 @@ def _checked(model: SavedModel) -> SavedModel:
         len(result.colours) == result.tree.n_leaves,
         len(model.by_leaf) in (0, n_leaves),
         0 <= classifier.n_hops <= 1000,
+        classifier.extents.shape == (np.count_nonzero(classifier.leaves.lda.sizes),),
     ]
     fits += [bool((model.by_leaf < n_names).all()), {"n_hops", "kernel", "random_state"} <= set(result.params)]
-    for own in model.embeddings.values():
+    for own in model.axes.values():
         n = len(own.features)
         fits += [
             own.scale.shape == own.mean.shape == (n,),
@@ -156,8 +170,8 @@ def _checked(model: SavedModel) -> SavedModel:
         ]
     for head, k in ((classifier.leaves, n_leaves), (classifier.names, n_names + 1)):
         if head is not None:
-            shapes = head.classes.means.shape, head.classes.covariance.shape, head.classes.sizes.shape
-            fits += [shapes == ((k, width), (width, width), (k,)), head.temperature > 0, head.classes.sizes.sum() > 0]
+            shapes = head.lda.means.shape, head.lda.covariance.shape, head.lda.sizes.shape
+            fits += [shapes == ((k, width), (width, width), (k,)), head.temperature > 0, head.lda.sizes.sum() > 0]
     if not all(fits):
         raise ValueError("its parts do not fit each other")
     return replace(model, classifier=replace(classifier, n_hops=int(classifier.n_hops)))

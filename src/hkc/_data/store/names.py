@@ -17,7 +17,7 @@ from hkc._data.annotation.base import Annotation, Assignments, as_names, assignm
 from hkc._data.annotation.names import Entry, Names
 from hkc._data.display.colours import as_hex
 from hkc._data.store import format_1
-from hkc._data.store.columns import LAYER_SUFFIXES, STORED, differs, is_result, level_key, name_keys, strings
+from hkc._data.store.columns import LAYER_SUFFIXES, STORED, as_key, differs, is_result, level_key, name_keys, strings
 from hkc._data.store.scanpy_slots import forget_scanpy_results, write_column
 
 if TYPE_CHECKING:
@@ -71,6 +71,18 @@ def _known_names(adata: AnnData, key: str) -> Names:
     return Names.merged(entries)
 
 
+def chosen_colours(names: Names) -> dict[str, str]:
+    """One entry a name, so that merging two ``.uns`` keeps those of both."""
+    return {as_key(name): entry.colour for name, entry in names.entries.items() if entry.chosen and len(name) < 100}
+
+
+def _with_joined_colours(adata: AnnData, key: str, annotation: Annotation) -> Annotation:
+    """The chosen colours of the names that came with another AnnData."""
+    stored, names = adata.uns[key].get("chosen_colors", {}), annotation.names
+    chosen = {name: str(stored[as_key(name)]) for name in names if not names[name].colour and as_key(name) in stored}
+    return annotation.under(names.coloured(chosen, chosen=True))
+
+
 def _stored(adata: AnnData, key: str, leaves: Array) -> Stored:
     """`leaves` are those that the spots had then."""
     if key + STORED not in adata.obs and (old := format_1.read_names(adata, key, leaves)) is not None:
@@ -99,7 +111,7 @@ def read_annotation(adata: AnnData, key: str, result: Result, leaves: Array) -> 
     annotation = annotation.filled("marks", names_in(adata, f"{key}_mark", annotation.names))
     if f"{key}_mark" not in adata.obs:
         annotation = _with_lost_marks(annotation, titles, [*result.labels, *adata.uns[key]["labels"]])
-    annotation = _with_moved_spots(annotation, leaves, result)
+    annotation = _with_joined_colours(adata, key, _with_moved_spots(annotation, leaves, result))
     if (column := adata.obs.get(f"{key}_name")) is None:
         return annotation
     now = names_in(adata, f"{key}_name", annotation.names)
@@ -204,6 +216,7 @@ def write_annotation(adata: AnnData, key: str, result: Result) -> None:
     adata.obs[key + STORED] = adata.obs[f"{key}_name"].array.copy()
     _write_confidence(adata, f"{key}_name", annotation.confidence)
     _write_confidence(adata, f"{key}_name_carried", annotation.carried_confidence)
+    _write_confidence(adata, f"{key}_name_markers", annotation.markers_confidence)
 
 
 def _write_confidence(adata: AnnData, column: str, confidence: Array | None) -> None:
@@ -217,15 +230,16 @@ def _with_confidence(adata: AnnData, key: str, annotation: Annotation) -> Annota
     columns = [
         f"{key}_name",
         f"{key}_name_carried",
+        f"{key}_name_markers",
         *(level_key(key, level) for level in range(1, annotation.names.depth)),
     ]
-    finest, carried, *coarser = (
+    finest, carried, markers, *coarser = (
         None if (own := adata.obs.get(f"{column}_confidence")) is None else own.to_numpy(np.float32)
         for column in columns
     )
     levels = [own for own in coarser if own is not None]
     known = np.column_stack(levels) if levels and len(levels) == len(coarser) else None
-    return replace(annotation, confidence=finest, coarser=known, carried_confidence=carried)
+    return replace(annotation, confidence=finest, coarser=known, carried_confidence=carried, markers_confidence=markers)
 
 
 def forget_names(adata: AnnData, key: str) -> None:

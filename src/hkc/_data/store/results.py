@@ -24,7 +24,7 @@ from hkc._data.read.slots import all_or_nothing, check_anndata
 from hkc._data.result.base import Comparison, Finer, Result
 from hkc._data.store.columns import BASE, integers, is_result, level_of, owner, strings
 from hkc._data.store.measures import review_measures
-from hkc._data.store.names import names_have_changed, names_table, read_annotation, write_annotation
+from hkc._data.store.names import chosen_colours, names_have_changed, names_table, read_annotation, write_annotation
 from hkc._data.store.scanpy_slots import forget_scanpy_results, write_column
 from hkc.core.clustering.dendrogram import Dendrogram
 from hkc.core.kernels.features import set_sizes
@@ -81,6 +81,7 @@ def update(adata: AnnData, key: str, result: Result) -> None:
         if result.is_annotated:
             write_annotation(adata, key, result := with_name_colours(result))
             entry["name_table"] = names_table(result.annotation.names) if result.annotation.names else None
+            entry["chosen_colors"] = chosen_colours(result.annotation.names) or None
         known = {name: value for name, value in result.params.items() if value is not None}
         entry |= {
             "format_version": FORMAT_VERSION,

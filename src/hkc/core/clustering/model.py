@@ -1,19 +1,43 @@
-"""The interface of a method, and what its fit leaves."""
+"""The interface of a clustering method, and the labels and the model that its fit leaves."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+
+import numpy as np
+
+from hkc.core.kernels.features import set_sizes
 
 if TYPE_CHECKING:
     from collections.abc import Callable
 
     from hkc._types import Array
     from hkc.core.clustering.dendrogram import Dendrogram, Level
-    from hkc.core.clustering.labels import Labelled
     from hkc.core.expression.recipe import Components
     from hkc.core.kernels.base import FeatureMap
     from hkc.core.space.graph import Points
+
+
+class Labelled(NamedTuple):
+    """A label and a confidence for each point."""
+
+    labels: Array
+    confidence: Array
+
+
+def restore_empty(found: Labelled, members: Array, cores: Array) -> Labelled:
+    """Give a cluster that won no point the points of its core back, with no confidence."""
+    labels, confidence = found.labels.copy(), found.confidence.copy()
+    while len(empty := np.flatnonzero(set_sizes(labels, cores.max() + 1) == 0)):
+        back = np.isin(cores, empty)
+        labels[members[back]], confidence[members[back]] = cores[back], 0
+    return Labelled(labels, confidence)
+
+
+def compact(labels: Array) -> Array:
+    """Number the labels that are in use from 0."""
+    return (np.cumsum(np.bincount(labels) > 0, dtype=np.int32) - 1)[labels]
 
 
 @dataclass(frozen=True)

@@ -71,8 +71,8 @@ def _pick(chunk: Any, rows: Array, convert: Callable[[Any], Any]) -> Any:
     return convert(chunk)[rows]
 
 
-def _assemble(pieces: list[Any], order: Array, stack: Callable[[Any], Any]) -> Any:
-    return stack(pieces)[np.argsort(order)]
+def _assemble(parts: list[Any], order: Array, stack: Callable[[Any], Any]) -> Any:
+    return stack(parts)[np.argsort(order)]
 
 
 def rows_task(source: RowChunks, rows: Array, convert: Callable[[Any], Any], stack: Callable[[Any], Any]) -> Any:
@@ -80,12 +80,12 @@ def rows_task(source: RowChunks, rows: Array, convert: Callable[[Any], Any], sta
     chunks, starts = source.chunks, source.starts
     order = np.argsort(rows).astype(np.int32)
     parts = np.split(rows[order], np.searchsorted(rows[order], starts[1:-1]))
-    pieces = [
+    parts = [
         dask.delayed(_pick)(chunk, (part - start).astype(np.int32), convert)
         for chunk, part, start in zip(chunks, parts, starts, strict=False)
         if len(part)
     ]
-    return dask.delayed(_assemble)(pieces, order, stack)
+    return dask.delayed(_assemble)(parts, order, stack)
 
 
 def fetch_rows(array: Any, rows: Array, convert: Callable[[Any], Any], stack: Callable[[Any], Any]) -> Any:

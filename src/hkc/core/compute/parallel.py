@@ -1,7 +1,7 @@
 """Threads.
 
-Work is cut into pieces whose borders depend on the data alone, and BLAS runs on one thread
-inside each piece. So the number of threads changes the time and never the result.
+Work is cut into chunks whose borders depend on the data alone, and BLAS runs on one thread
+inside each chunk. So the number of threads changes the time and never the result.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-# Pool threads see the defaults, so work nested in a piece is serial.
+# Pool threads see the defaults, so work nested in a chunk is serial.
 _n_threads = ContextVar("n_threads", default=1)
 _pool: ContextVar[ThreadPoolExecutor] = ContextVar("pool")
 #: Less work than this, in values that are read, is done before another thread has woken.

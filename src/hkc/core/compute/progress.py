@@ -23,7 +23,7 @@ class Listener:
     bars: bool = False
 
 
-# Pool threads see the default, so work nested in a piece is silent.
+# Pool threads see the default, so work nested in a chunk is silent.
 _NOBODY = Listener()
 _listener = ContextVar("listener", default=_NOBODY)
 _hidden = ContextVar("hidden", default=False)

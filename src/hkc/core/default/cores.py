@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hkc.core import constants
-from hkc.core.clustering.labels import compact
+from hkc.core.clustering.model import compact
 
 if TYPE_CHECKING:
     from hkc._types import Array

@@ -15,14 +15,14 @@ if TYPE_CHECKING:
     from hkc.core.kernels.features import PartitionFeatures
 
 
-def weigh_levels(tree: Dendrogram, labels: Array, features: PartitionFeatures, pooled: Array) -> dict[str, Array]:
+def weigh_levels(tree: Dendrogram, labels: Array, features: PartitionFeatures, smoothed: Array) -> dict[str, Array]:
     """The evidence for each number of regions.
 
     Agreement with the partitions picks a level where regions grade into each other. Where they are distinct,
     little variance is left once each has its own, which outweighs it. Whether there are any is tested apart.
     """
     k = np.arange(1, tree.n_leaves + 1)
-    agreement, information = _agreement(tree, features.counts(labels, len(k))), _information(tree, labels, pooled)
+    agreement, information = _agreement(tree, features.counts(labels, len(k))), _information(tree, labels, smoothed)
     score = agreement.clip(constants.LEAST_AGREEMENT) - constants.INFORMATION * np.log(1.001 - information)
     score -= constants.PRICE * np.sqrt(k)
     score[0] = min(score[0], score[1:].max(initial=np.inf) - constants.PRICE)
@@ -46,9 +46,9 @@ def _agreement(tree: Dendrogram, counts: Array) -> Array:
     return np.array(found)
 
 
-def _information(tree: Dendrogram, labels: Array, pooled: Array) -> Array:
-    """For each level, the share of the pooled attributes' variance that it explains."""
-    centred = pooled - pooled.mean(axis=0)
+def _information(tree: Dendrogram, labels: Array, smoothed: Array) -> Array:
+    """For each level, the share of the smoothed attributes' variance that it explains."""
+    centred = smoothed - smoothed.mean(axis=0)
     sizes, sums = np.bincount(labels), group_sums(centred, labels, tree.n_leaves)
     gains = [0.0]
     for left, right in tree.splits:

@@ -1,4 +1,4 @@
-"""The spots that the tree is learnt from: random patches, and patches of what those miss."""
+"""The spots that the tree is learnt from: random blobs, and blobs of what those miss."""
 
 from __future__ import annotations
 
@@ -24,35 +24,35 @@ def _surveyed(tile: Tile) -> Array:
     return np.flatnonzero(tile.own % constants.SURVEY_STRIDE == 0)
 
 
-def _survey_tile(tile: Tile, attributes: Any, scaler: Scaler) -> Array:
-    return smooth(scaler(attributes)[:, scaler.views[-1]], tile.graph, scaler.n_hops)[_surveyed(tile)]
+def _survey_tile(tile: Tile, values: Any, scaler: Scaler) -> Array:
+    return smooth(scaler(values)[:, scaler.views[-1]], tile.graph, scaler.n_hops)[_surveyed(tile)]
 
 
 def find_missed(tiling: Tiling, graph: Graph, scaler: Scaler, drawn: Array, rng: np.random.Generator) -> list[Array]:
-    """Patches that fill the sample, around the neighbourhoods that are least like any in `drawn` or each other.
+    """Subgraph that fill the sample, around the neighbourhoods that are least like any in `drawn` or each other.
 
     A random sample of a large section holds a handful of a follicle's cells, or none.
     """
-    n_patches = (constants.SAMPLE_SIZE - len(drawn)) // constants.ODD_PATCH_SIZE
-    if len(drawn) == len(graph) or n_patches < 1:
+    n_blobs = (constants.SAMPLE_SIZE - len(drawn)) // constants.OUTLIER_BLOB_SIZE
+    if len(drawn) == len(graph) or n_blobs < 1:
         return []
     nodes = np.concatenate([tile.own[_surveyed(tile)] for tile in tiling.tiles])
-    pooled = np.vstack(tiling.fetch(_survey_tile, [tiling.attributes], scaler, label="surveying"))[np.argsort(nodes)]
+    smoothed = np.vstack(tiling.fetch(_survey_tile, [tiling.values], scaler, label="surveying"))[np.argsort(nodes)]
     # Unwhitened, the furthest would all be mixtures of the large regions, along their borders.
-    pooled -= pooled.mean(axis=0)
-    pooled = pooled @ whitener(scatter(pooled) / len(pooled), constants.SHRINKAGE).astype(np.float32)
+    smoothed -= smoothed.mean(axis=0)
+    smoothed = smoothed @ whitener(scatter(smoothed) / len(smoothed), constants.SHRINKAGE).astype(np.float32)
     known = np.flatnonzero(np.isin(nodes := np.sort(nodes), drawn))
     seeds = nodes[
-        furthest(pooled, rng.permutation(known if len(known) else len(nodes))[: constants.LANDMARKS], n_patches)
+        furthest(smoothed, rng.permutation(known if len(known) else len(nodes))[: constants.LANDMARKS], n_blobs)
     ]
-    # The random nodes are further seeds, for a patch that runs out of neighbours.
-    order = graph.blobs(np.r_[seeds, drawn], constants.ODD_PATCH_SIZE, n_patches * constants.ODD_PATCH_SIZE)
-    return [patch[~np.isin(patch, drawn)] for patch in order.reshape(n_patches, -1)]
+    # The random nodes are further seeds, for a blob that runs out of neighbours.
+    order = graph.blobs(np.r_[seeds, drawn], constants.OUTLIER_BLOB_SIZE, n_blobs * constants.OUTLIER_BLOB_SIZE)
+    return [blob[~np.isin(blob, drawn)] for blob in order.reshape(n_blobs, -1)]
 
 
 def furthest(points: Array, known: Array, n: int) -> list[int]:
     """`n` rows, each the furthest from the `known` ones and from those before it."""
-    # A patch that merely grazes a structure does not make it known, so the third nearest counts.
+    # A blob that merely grazes a structure does not make it known, so the third nearest counts.
     norms, landmarks, rank = np.einsum("ij,ij->i", points, points), -2 * points[known].T, min(2, len(known) - 1)
     nearest = thread_map(
         lambda rows: np.partition(points[rows] @ landmarks + norms[known], rank, axis=1)[:, rank],

@@ -4,10 +4,10 @@ import numpy as np
 
 from hkc._types import Array
 from hkc.core.compute.jit import compiled
-from hkc.core.compute.lanes import LANES, add, add_product, full, load, store
+from hkc.core.compute.simd import SIMD_WIDTH, add, add_product, full, load, store
 
 #: The products take dense matrices with a multiple of this many columns.
-COLUMNS = 2 * LANES
+COLUMNS = 2 * SIMD_WIDTH
 
 
 @compiled
@@ -22,14 +22,14 @@ def multiply(indptr: Array, indices: Array, data: Array, dense: Array, out: Arra
             while entry + one < stop:
                 u, v = indices[entry] * width + column, indices[entry + one] * width + column
                 x, y = data[entry], data[entry + one]
-                a, b = add_product(a, x, load(dense, u)), add_product(b, x, load(dense, u + LANES))
-                c, d = add_product(c, y, load(dense, v)), add_product(d, y, load(dense, v + LANES))
+                a, b = add_product(a, x, load(dense, u)), add_product(b, x, load(dense, u + SIMD_WIDTH))
+                c, d = add_product(c, y, load(dense, v)), add_product(d, y, load(dense, v + SIMD_WIDTH))
                 entry += one + one
             if entry < stop:
                 u, x = indices[entry] * width + column, data[entry]
-                a, b = add_product(a, x, load(dense, u)), add_product(b, x, load(dense, u + LANES))
+                a, b = add_product(a, x, load(dense, u)), add_product(b, x, load(dense, u + SIMD_WIDTH))
             store(out, i * width + column, add(a, c))
-            store(out, i * width + column + LANES, add(b, d))
+            store(out, i * width + column + SIMD_WIDTH, add(b, d))
 
 
 @compiled
@@ -38,11 +38,11 @@ def add_transposed(indptr: Array, indices: Array, data: Array, dense: Array, out
     width = dense.shape[1]
     for i in range(len(dense)):
         for column in range(0, width, COLUMNS):
-            a, b = load(dense, i * width + column), load(dense, i * width + column + LANES)
+            a, b = load(dense, i * width + column), load(dense, i * width + column + SIMD_WIDTH)
             for entry in range(indptr[i], indptr[i + 1]):
                 u, x = indices[entry] * width + column, data[entry]
                 store(out, u, add_product(load(out, u), x, a))
-                store(out, u + LANES, add_product(load(out, u + LANES), x, b))
+                store(out, u + SIMD_WIDTH, add_product(load(out, u + SIMD_WIDTH), x, b))
 
 
 @compiled

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol
 import numpy as np
 
 from hkc.core.compute.progress import note
+from hkc.core.expression.normaliser import Residuals
 from hkc.core.expression.pca import Centred, principal_axes
-from hkc.core.expression.residuals import Residuals
 from hkc.core.expression.rows import column_moments, times
 from hkc.core.space.autocorrelation import choose_hops
 from hkc.core.space.graph import centred_within
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from hkc._types import Array, Matrix
     from hkc.core.expression.normaliser import Chosen, Normaliser
     from hkc.core.expression.recipe import Recipe
-    from hkc.core.space.layout import Layout
+    from hkc.core.space.graph import Layout
 
 
 class View(Protocol):
@@ -77,15 +77,15 @@ def fit_views(
     graph = layout.graph
     own = partial(centred_within, groups=layout.batches) if recipe.within_batches else np.asarray
 
-    def pooled(scores: Array) -> Array:
-        return smooth(own(scores), graph, wanted.pooling)
+    def smoothed(scores: Array) -> Array:
+        return smooth(own(scores), graph, wanted.smoothing)
 
-    pool: Callable[[Array], Array] = pooled if wanted.pooling and graph.has_edges else own
+    smoothing: Callable[[Array], Array] = smoothed if wanted.smoothing and graph.has_edges else own
     mean, variance = column_moments(values)
     centred = Centred(values, mean)
 
     def loadings_of(matrix: Centred, scale: Array, rng: np.random.Generator) -> Array:
-        loadings, spreads = principal_axes(matrix, scale, n_pcs, rng, pool)
+        loadings, spreads = principal_axes(matrix, scale, n_pcs, rng, smoothing)
         return loadings / (spreads if wanted.whiten else spreads[:1]) if len(spreads) else np.zeros((len(mean), 1))
 
     def of_values(scale: Array, rng: np.random.Generator) -> _OfValues:
@@ -98,7 +98,7 @@ def fit_views(
     if not wanted.second_view:
         return Views([first], [list(range(width))], scores)
 
-    # Where spots are pooled, the slightest drift in capture would show. Where they stand alone,
+    # Where spots are smoothed, the slightest drift in capture would show. In the one-hop regime,
     # their depth tells fat and stroma from dense tissue.
     counts = normaliser.values.linear and normaliser.noise_model is None
     second: _OfValues | _OfResiduals

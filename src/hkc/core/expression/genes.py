@@ -21,8 +21,7 @@ if TYPE_CHECKING:
     from hkc._types import Array
     from hkc.core.expression.normaliser import Normaliser
     from hkc.core.expression.recipe import Recipe
-    from hkc.core.space.graph import Graph
-    from hkc.core.space.layout import Layout
+    from hkc.core.space.graph import Graph, Layout
 
 
 class Signal(NamedTuple):

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from hkc._types import Array
-    from hkc.core.expression.attributes import Source
+    from hkc.core.expression.source import Source
 
 
 @dataclass(frozen=True)

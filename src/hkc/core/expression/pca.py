@@ -16,8 +16,8 @@ if TYPE_CHECKING:
 
     from hkc._types import Array, Matrix
 
-#: The least and the most iterations, and the least number of spare axes. Pooled values have less noise.
-_EFFORT, _POOLED_EFFORT = (4, 4, 10), (3, 8, 3)
+#: The least and the most iterations, and the least number of spare axes. Smoothed values have less noise.
+_EFFORT, _SMOOTHED_EFFORT = (4, 4, 10), (3, 8, 3)
 #: Iterating goes on until this many leading axes have about this error.
 _LEADING, _ERROR = 6, 0.01
 
@@ -51,11 +51,15 @@ class Centred:
 
 
 def principal_axes(
-    matrix: Centred, scale: Array, n_pcs: int, rng: np.random.Generator, pool: Callable[[Array], Array] = np.asarray
+    matrix: Centred,
+    scale: Array,
+    n_pcs: int,
+    rng: np.random.Generator,
+    smoothing: Callable[[Array], Array] = np.asarray,
 ) -> PrincipalAxes:
-    """Loadings for `matrix` of the leading components of ``pool(matrix / scale)``, and their spreads before pooling.
+    """Loadings for `matrix` of the leading components of ``smoothing(matrix / scale)``, and their raw spreads.
 
-    Randomised subspace iteration (Halko et al. 2011), which takes `pool` for symmetric. Components
+    Randomised subspace iteration (Halko et al. 2011), which takes `smoothing` for symmetric. Components
     without variance are left out.
     """
     n, width = matrix.values.shape
@@ -64,9 +68,9 @@ def principal_axes(
         return matrix.times(axes / scale[:, None])
 
     def to_genes(scores: Array) -> Array:
-        return matrix.transposed_times(pool(pool(scores))) / scale[:, None]
+        return matrix.transposed_times(smoothing(smoothing(scores))) / scale[:, None]
 
-    least, most, spare = _EFFORT if pool is np.asarray else _POOLED_EFFORT
+    least, most, spare = _EFFORT if smoothing is np.asarray else _SMOOTHED_EFFORT
     size = -(-(n_pcs + spare) // COLUMNS) * COLUMNS
     if width <= size:
         scores = to_spots(axes := np.eye(width))
@@ -78,11 +82,13 @@ def principal_axes(
             # Each iteration shrinks an axis's error by the ratio of the weakest one's variance to its own.
             if done >= least and lengths[-1] <= _ERROR ** (1 / done) * lengths[:_LEADING][-1]:
                 break
-    variances, rotation = np.linalg.eigh(scatter(pool(scores)) / n)
+    variances, rotation = np.linalg.eigh(scatter(smoothing(scores)) / n)
     kept = np.flatnonzero(variances > 1e-8 * variances[-1])[::-1][:n_pcs]
     loadings = axes @ rotation[:, kept] / scale[:, None]
     signs = np.sign(loadings[np.abs(loadings).argmax(axis=0), np.arange(len(kept))])
-    own = np.sqrt(variances[kept]) if pool is np.asarray else spreads(scores @ rotation[:, kept].astype(np.float32))
+    own = (
+        np.sqrt(variances[kept]) if smoothing is np.asarray else spreads(scores @ rotation[:, kept].astype(np.float32))
+    )
     return PrincipalAxes(loadings * signs, own)
 
 

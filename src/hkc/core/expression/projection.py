@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
     from hkc._types import Array
     from hkc.core.expression.recipe import Recipe
-    from hkc.core.space.layout import Layout
+    from hkc.core.space.graph import Layout
 
 
 class Projector(Protocol):
@@ -147,7 +147,7 @@ def fit_projection(
         normaliser = replace(normaliser, ceiling=(mean + CLIP * np.sqrt(variance)).astype(np.float32))
         normalised = normaliser.capped(normalised)
     recipe = replace(recipe, n_pcs=int(recipe.n_pcs or recipe.components.n_pcs))
-    # Axes learnt from pooled noise would look like tissue.
+    # Axes learnt from smoothed noise would look like tissue.
     layout = given.layout if spatial else replace(given.layout, graph=Graph.empty(len(totals)))
     views = fit_views(normaliser, chosen, normalised, layout, recipe, rng)
     return Fitted(Projection(normaliser, views.blocks, views.columns, recipe), views.attributes)

@@ -1,4 +1,4 @@
-"""The options that lead from expression to node attributes."""
+"""The options that lead from expression to an embedding, and what they stand for by default."""
 
 from __future__ import annotations
 
@@ -7,7 +7,37 @@ from typing import Any
 
 from hkc._checks import MAX_PCS, check_choice, check_integer
 from hkc.core import constants
-from hkc.core.presets import PRESETS, Preset
+
+
+@dataclass(frozen=True)
+class Preset:
+    """A set of defaults."""
+
+    name: str | None = None
+    kernel: str = "fitted"
+    normalization: str = "auto"
+    #: The first of these that the data allow is used.
+    gene_selections: tuple[str, ...] = ("moran", "variance")
+    n_top_genes: int = constants.N_GENES
+    #: Genes seen in fewer spots are left out.
+    min_spots: int = constants.MIN_SPOTS
+    #: Whether genes and components are learnt from all spots, and not from a sample.
+    all_spots: bool = False
+    #: Whether the graph is each spot's six nearest, whatever the layout.
+    directed: bool = False
+
+
+# The paper does not state its filter. SPARK's test has little to go on in genes rarer than ours.
+_PAPER = Preset(
+    "paper", "spheres", "sctransform", ("spark", "sparkx"), 3000, min_spots=20, all_spots=True, directed=True
+)
+PRESETS = {preset.name: preset for preset in (Preset(), _PAPER)}
+
+
+def preset_of(name: str | None) -> Preset:
+    """The preset of that name."""
+    check_choice("preset", name, PRESETS)
+    return PRESETS[name]
 
 
 @dataclass(frozen=True)
@@ -18,13 +48,13 @@ class Components:
     #: Whether a second view, of genes on one scale, joins that of the genes as they are.
     second_view: bool
     #: The axes are those of the values after this many WL steps.
-    pooling: int
+    smoothing: int
     #: Whether each component has unit variance. Otherwise they keep their proportions.
     whiten: bool
 
 
-WHITENED = Components(15, second_view=False, pooling=0, whiten=True)
-VIEWS = Components(constants.N_COMPONENTS, second_view=True, pooling=constants.AXIS_POOLING, whiten=False)
+WHITENED = Components(15, second_view=False, smoothing=0, whiten=True)
+VIEWS = Components(constants.N_COMPONENTS, second_view=True, smoothing=constants.AXIS_SMOOTHING, whiten=False)
 
 
 @dataclass(frozen=True)

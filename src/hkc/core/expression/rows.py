@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from hkc.core.compute.lanes import aligned, widened
 from hkc.core.compute.parallel import blocks, share_rows, thread_map
+from hkc.core.compute.simd import aligned, widened
 from hkc.core.expression import _loops
 
 if TYPE_CHECKING:
     from hkc._types import Array, Matrix
 
-_VALUES_PER_PIECE, _MOST_PIECES = 300_000, 8
+_VALUES_PER_CHUNK, _MAX_CHUNKS = 300_000, 8
 
 
 class Rows(NamedTuple):
@@ -34,9 +34,9 @@ class Rows(NamedTuple):
         """Some rows, whose entries keep their places."""
         return self._replace(indptr=self.indptr[rows.start : rows.stop + 1])
 
-    def pieces(self) -> list[slice]:
+    def chunks(self) -> list[slice]:
         """Rows to sum apart. Their borders, and so the rounding, do not depend on the number of threads."""
-        n, count = len(self.indptr) - 1, min(_MOST_PIECES, 1 + len(self.data) // _VALUES_PER_PIECE)
+        n, count = len(self.indptr) - 1, min(_MAX_CHUNKS, 1 + len(self.data) // _VALUES_PER_CHUNK)
         return blocks(n, -(-n // count)) or [slice(0, 0)]
 
 
@@ -61,7 +61,7 @@ def transposed_times(matrix: Matrix, dense: Array) -> Array:
         _loops.add_transposed(*rows.part(part), wide[part], out)
         return out
 
-    return np.asarray(sum(thread_map(add, rows.pieces())))[:, : dense.shape[1]]
+    return np.asarray(sum(thread_map(add, rows.chunks())))[:, : dense.shape[1]]
 
 
 def row_totals(matrix: sparse.csr_matrix, weights: Array | None = None) -> Array:
@@ -94,7 +94,7 @@ def column_sums(matrix: sparse.csr_matrix, weights: Array | None = None) -> Colu
         _loops.add_columns(*rows.part(part), weights[part], sums := np.zeros((width, 4)))
         return sums
 
-    entries, total, squares, weighted = np.sum(thread_map(add, rows.pieces()), axis=0).T
+    entries, total, squares, weighted = np.sum(thread_map(add, rows.chunks()), axis=0).T
     mean = total / n
     variance = squares / n - mean**2
     return ColumnSums(ColumnMoments(mean, np.where(variance > 1e-10 * mean**2, variance, 0)), entries, weighted)
@@ -125,7 +125,7 @@ def scaled(
             own = out[matrix.indptr[part.start] : matrix.indptr[part.stop]]
             np.log(np.add(own, 1, out=own), out=own)
 
-    thread_map(fill, rows.pieces())
+    thread_map(fill, rows.chunks())
     return with_values(matrix, out)
 
 
@@ -157,4 +157,4 @@ def neighbour_products(values: sparse.csr_matrix, mean_operator: sparse.csr_matr
         _loops.lagged_products(*rows, *edges, part.start, own, by_gene, by_spot[part])
         return by_gene
 
-    return Products(np.sum(thread_map(add, rows.pieces()), axis=0), by_spot)
+    return Products(np.sum(thread_map(add, rows.chunks()), axis=0), by_spot)

@@ -1,6 +1,6 @@
 """Hot loops over points and partitions: plain functions of arrays, free of the GIL.
 
-Scores are laid out as (point, cell, partition), so that one vector holds `LANES` partitions.
+Scores are laid out as (point, cell, partition), so that one vector holds `SIMD_WIDTH` partitions.
 """
 
 from __future__ import annotations
@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hkc.core.compute.jit import compiled, exact
-from hkc.core.compute.lanes import LANES, add, add_product, divide, full, if_greater, load, multiply, store
+from hkc.core.compute.simd import SIMD_WIDTH, add, add_product, divide, full, if_greater, load, multiply, store
 
 if TYPE_CHECKING:
     from hkc._types import Array
@@ -18,11 +18,11 @@ if TYPE_CHECKING:
 
 @compiled
 def best_cell(scores: Array, bias: Array, cells: Array, best: Array) -> None:
-    """Write the first cell with the highest ``scores + bias``, and that value, for at least `LANES` partitions."""
+    """Write the first cell with the highest ``scores + bias``, and that value, for at least `SIMD_WIDTH` partitions."""
     psi, t = scores.shape[1], scores.shape[2]
     for i in range(len(scores)):
-        for first in range(0, t, LANES):
-            j = first if first + LANES < t else t - LANES
+        for first in range(0, t, SIMD_WIDTH):
+            j = first if first + SIMD_WIDTH < t else t - SIMD_WIDTH
             top, index = add(load(scores, i * psi * t + j), load(bias, j)), full(0)
             for c in range(1, psi):
                 value = add(load(scores, (i * psi + c) * t + j), load(bias, c * t + j))
@@ -43,20 +43,20 @@ def flag_outside(cells: Array, best: Array, half_norms: Array, half_radii: Array
 
 @compiled
 def softmax(scores: Array, bias: Array) -> None:
-    """Turn ``scores + bias`` into probabilities over the cells, in place, for a multiple of `LANES` partitions.
+    """Turn ``scores + bias`` into probabilities over the cells, in place, for a multiple of `SIMD_WIDTH` partitions.
 
     `bias` holds one vector for each cell, which serves all of that cell's vectors.
     exp(x) is taken as (1 + x/64)^64, which vectorises and is floored above the denormals.
     """
     psi, t = scores.shape[1], scores.shape[2]
     for i in range(len(scores)):
-        for j in range(0, t, LANES):
+        for j in range(0, t, SIMD_WIDTH):
             first, top, total = i * psi * t + j, full(-3e38), full(0)
             for c in range(psi):
-                value = add(load(scores, first + c * t), load(bias, c * LANES))
+                value = add(load(scores, first + c * t), load(bias, c * SIMD_WIDTH))
                 top = if_greater(value, top, value, top)
             for c in range(psi):
-                value = add(load(scores, first + c * t), load(bias, c * LANES))
+                value = add(load(scores, first + c * t), load(bias, c * SIMD_WIDTH))
                 z = add_product(1, add_product(value, top, -1), 1 / 64)
                 z = if_greater(z, 0.5, z, 0.5)
                 for _ in range(6):
@@ -93,10 +93,10 @@ def count_cells(cells: Array, labels: Array, counts: Array) -> None:
 
 @exact
 def sum_tables(cells: Array, tables: Array, out: Array) -> None:
-    """For each point, sum the (partition, cell, set) `tables` over its cells, for a multiple of `LANES` sets."""
+    """For each point, sum the (partition, cell, set) `tables` over its cells, for a multiple of `SIMD_WIDTH` sets."""
     psi, n_sets = tables.shape[1], tables.shape[2]
     for i in range(len(cells)):
-        for first in range(0, n_sets, LANES):
+        for first in range(0, n_sets, SIMD_WIDTH):
             total = full(0)
             for j in range(cells.shape[1]):
                 total = add(total, load(tables, (j * psi + cells[i, j]) * n_sets + first))

@@ -43,7 +43,7 @@ class Kernel(ABC):
 
 @dataclass(frozen=True)
 class FeatureMap:
-    """The way from attributes to a fitted kernel's features."""
+    """The way from values to a fitted kernel's features."""
 
     prepare: Callable[[Any], Array]
     kernel: Kernel
@@ -53,8 +53,8 @@ class FeatureMap:
         """The number of hops within which nodes can change a node's features."""
         return max(self.kernel.levels) + self.kernel.smoothing
 
-    def __call__(self, tile: Tile, attributes: Any, rings: int = 0) -> Features:
+    def __call__(self, tile: Tile, values: Any, rings: int = 0) -> Features:
         """The features of a tile's own nodes, and of so many rings around them."""
         graph = tile.within(self.kernel.smoothing + rings)
-        levels = wl_levels(self.prepare(attributes), tile.graph, self.kernel.levels)
+        levels = wl_levels(self.prepare(values), tile.graph, self.kernel.levels)
         return self.kernel.transform({h: level[: len(graph)] for h, level in levels.items()}, graph)[: tile.ends[rings]]

@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial.distance import squareform
 
-from hkc.core.compute.lanes import padded
 from hkc.core.compute.parallel import blocks, thread_map
+from hkc.core.compute.simd import padded
 from hkc.core.kernels import _loops
 
 if TYPE_CHECKING:

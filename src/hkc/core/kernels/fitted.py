@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from hkc.core import constants
-from hkc.core.compute.lanes import LANES
 from hkc.core.compute.parallel import blocks, thread_map
+from hkc.core.compute.simd import SIMD_WIDTH
 from hkc.core.kernels.base import Kernel
 from hkc.core.kernels.features import PartitionFeatures
 from hkc.core.kernels.mixture import LinearRule, fit_mixtures, random_cells
@@ -39,6 +39,11 @@ def fitted_levels(n_hops: int) -> tuple[int, ...]:
     return tuple(sorted({scale.level for scale in scales_of(n_hops)}))
 
 
+def reach(n_hops: int) -> int:
+    """The number of hops within which nodes can change a node's label."""
+    return n_hops + sum(constants.SHARPENING)
+
+
 @dataclass(frozen=True)
 class _Batch:
     """Partitions that share a view and a scale."""
@@ -63,12 +68,12 @@ class FittedKernel(Kernel):
 
     def fit_transform(self, levels: dict[int, Array], graph: Graph, rng: np.random.Generator) -> PartitionFeatures:
         """Fitting ends with the cells of the points that it was given."""
-        lanes, choices = blocks(len(self.sizes), LANES), list(product(self.views, self.scales))
-        seeds = rng.spawn(len(lanes))
+        batches, choices = blocks(len(self.sizes), SIMD_WIDTH), list(product(self.views, self.scales))
+        seeds = rng.spawn(len(batches))
 
         def fit_batch(number: int) -> tuple[_Batch, Array]:
             # Two batches in a row hold all sizes.
-            (view, scale), sizes = choices[number // 2 % len(choices)], self.sizes[lanes[number]]
+            (view, scale), sizes = choices[number // 2 % len(choices)], self.sizes[batches[number]]
             points = np.ascontiguousarray(levels[scale.level][:, view])
             dimensions = np.minimum(constants.SEEN[0] + constants.SEEN[1] * sizes, points.shape[1])
             start = random_cells(points, dimensions, sizes, seeds[number])
@@ -77,7 +82,7 @@ class FittedKernel(Kernel):
             )
             return _Batch(scale, view, rule), cells
 
-        fitted = thread_map(fit_batch, range(len(lanes)), "fitting partitions")
+        fitted = thread_map(fit_batch, range(len(batches)), "fitting partitions")
         self.batches = [batch for batch, _ in fitted]
         return self._features([cells for _, cells in fitted])
 

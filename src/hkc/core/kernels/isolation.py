@@ -11,7 +11,7 @@ from hkc.core.compute.parallel import blocks, thread_map
 from hkc.core.kernels import _loops
 from hkc.core.kernels.base import Kernel
 from hkc.core.kernels.features import PartitionFeatures
-from hkc.core.kernels.scores import best_cells
+from hkc.core.kernels.mixture import best_cells
 
 if TYPE_CHECKING:
     from hkc._types import Array

@@ -1,4 +1,7 @@
-"""Hard Gaussian mixtures with one shared covariance, smoothed over the graph, many at a time."""
+"""Hard Gaussian mixtures with one shared covariance, smoothed over the graph, many at a time.
+
+Scores are laid out as (point, cell, partition).
+"""
 
 from __future__ import annotations
 
@@ -9,8 +12,8 @@ import numpy as np
 
 from hkc.core import constants
 from hkc.core.compute.arrays import scatter
+from hkc.core.compute.simd import SIMD_WIDTH, padded
 from hkc.core.kernels import _loops
-from hkc.core.kernels.scores import best_cells, probabilities
 from hkc.core.space.wl import smooth
 
 if TYPE_CHECKING:
@@ -18,6 +21,32 @@ if TYPE_CHECKING:
 
     from hkc._types import Array
     from hkc.core.space.graph import Graph
+
+
+class Best(NamedTuple):
+    """For each point and partition, the first cell with the highest score, and that score."""
+
+    cells: Array
+    scores: Array
+
+
+def best_cells(scores: Array, bias: Array) -> Best:
+    """The cells that ``scores + bias`` favours."""
+    if (t := scores.shape[2]) < SIMD_WIDTH:
+        scores, bias = padded(scores), padded(bias)
+    cells, best = np.empty((2, len(scores), scores.shape[2]), np.float32)
+    _loops.best_cell(np.ascontiguousarray(scores), np.ascontiguousarray(bias, np.float32), cells, best)
+    return Best(cells[:, :t].astype(np.int16), best[:, :t])
+
+
+def probabilities(scores: Array, bias: Array) -> Array:
+    """The softmax of ``scores + bias`` over the cells. May overwrite `scores`.
+
+    `bias` has one column for all partitions, or one for each if they are at most `SIMD_WIDTH`.
+    """
+    _loops.softmax(out := padded(scores), np.repeat(bias, SIMD_WIDTH, axis=1) if bias.shape[1] == 1 else padded(bias))
+    return out[:, :, : scores.shape[2]]
+
 
 _NEVER = -1e30
 
@@ -42,8 +71,8 @@ class LinearRule:
         """Each point's likeliest cell in each partition, after `steps` WL steps on the probabilities."""
         if not steps:
             return best_cells(self.products(points), self.bias).cells
-        pooled = smooth(probabilities(self.products(points), self.bias), graph, steps, overwrite=True)
-        return best_cells(pooled, np.zeros_like(self.bias)).cells
+        smoothed = smooth(probabilities(self.products(points), self.bias), graph, steps, overwrite=True)
+        return best_cells(smoothed, np.zeros_like(self.bias)).cells
 
 
 class Moments:

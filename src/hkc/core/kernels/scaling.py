@@ -34,7 +34,7 @@ class Centring:
 
 @dataclass(frozen=True)
 class Scaler:
-    """Lays the views side by side, each with its extreme spots tamed and its smooth components stressed."""
+    """Lays the views side by side, each with its extreme spots shrunk and its smooth components stressed."""
 
     centring: Centring
     basis: Array
@@ -46,7 +46,7 @@ class Scaler:
 
     @classmethod
     def fit(cls, sample: Points, n_hops: int | None) -> Scaler:
-        """Learn from some patches of spots, and choose the number of hops if that is None."""
+        """Learn from some blobs of spots, and choose the number of hops if that is None."""
         centring, graph = Centring.fit(sample.values), sample.graph
         centred = centring(sample.values)
         bases, n_hops = bases_of(sample, centred), sample.n_hops if n_hops is None else n_hops
@@ -56,16 +56,16 @@ class Scaler:
             n_hops = choose_hops([centred @ part for part in bases], graph, lengths**4)
         ends = np.cumsum([0, *(part.shape[1] for part in bases)])
         views, ones = [slice(*pair) for pair in pairwise(ends.tolist())], np.ones(ends[-1], np.float32)
-        # Pooling removes the noise of weak components, so that they can count as much as strong ones.
+        # Smoothing removes the noise of weak components, so that they can count as much as strong ones.
         if n_hops > 1:
             basis = basis * lengths / _spreads(centred @ basis)
         if not n_hops:
             return cls(centring, basis, views, 0, [], 0 * ones, ones)
         # One cell of a rare type would otherwise colour its whole neighbourhood.
         radii = [float(np.median(np.linalg.norm(centred @ basis[:, view], axis=1))) or np.inf for view in views]
-        tamed = (scaler := cls(centring, basis, views, n_hops, radii, 0 * ones, ones))(sample.values)
-        spreads = _spreads(tamed := tamed - (shift := tamed.mean(axis=0)))
-        moran = np.diag(lagged_covariance(tamed / spreads, graph)).clip(1e-6)
+        shrunk = (scaler := cls(centring, basis, views, n_hops, radii, 0 * ones, ones))(sample.values)
+        spreads = _spreads(shrunk := shrunk - (shift := shrunk.mean(axis=0)))
+        moran = np.diag(lagged_covariance(shrunk / spreads, graph)).clip(1e-6)
         stress = np.concatenate(
             [np.sqrt((moran[view] / moran[view].max()).clip(constants.LEAST_MORAN)) for view in views]
         )
@@ -78,7 +78,7 @@ class Scaler:
         for view, radius in zip(self.views, self.radii, strict=False):
             part = out[:, view]
             part *= np.maximum(np.einsum("ij,ij->i", part, part) / np.float32(radius**2), 1)[:, None] ** np.float32(
-                -constants.TAMING / 2
+                -constants.NORM_SHRINKAGE / 2
             )
         out -= self.shift
         out *= self.weights

@@ -76,7 +76,7 @@ def join(points: Points, blocks: list[Block], rng: np.random.Generator, *, by_vi
         wide = wide[:, np.argsort(-np.r_[np.sort(rank)[::-1] * weights[0] ** 2, ranks], kind="stable")]
         axes.append(wide[:, wide.any(axis=0)])
     hops = None
-    if shares[0]:  # an image is smooth by its making, and would leave the genes too little pooling
+    if shares[0]:  # an image is smooth by its making, and would leave the genes too little smoothing
         hops = choose_hops(views, sample.graph, np.linalg.norm(np.hstack(bases), axis=0) ** 4)
     elif all(block.categorical for block, _ in kept):
         hops = _hops_for_labels(extra[nodes], sample.graph)
@@ -84,7 +84,7 @@ def join(points: Points, blocks: list[Block], rng: np.random.Generator, *, by_vi
 
 
 def _hops_for_labels(values: Array, graph: Graph) -> int:
-    """A label is one draw from its neighbourhood's mix, so it takes twice the pooling that a measurement does."""
+    """A label is one draw from its neighbourhood's mix, so it takes twice the smoothing that a measurement does."""
     hops = choose_hops([np.nan_to_num(values - np.nanmean(values, axis=0))], graph)
     return min(2 * hops, constants.HOPS[1]) if hops > 1 else hops
 

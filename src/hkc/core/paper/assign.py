@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from hkc.core.clustering.labels import Labelled, collect
+from hkc.core.clustering.model import Labelled
 from hkc.core.kernels.features import set_sizes
-from hkc.core.space.tiling import make_tiling
+from hkc.core.space.tiling import gather, make_tiling
 from hkc.core.space.wl import smooth
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ class Mapped(NamedTuple):
 
 @dataclass(frozen=True)
 class Assigner:
-    """The way from attributes to scores against mean maps."""
+    """The way from values to scores against mean maps."""
 
     feature_map: FeatureMap
     #: Divide ``K(x, C)`` by the norm of ``Φ(C)``, so that tight clusters have no advantage.
@@ -45,9 +45,9 @@ class Assigner:
         """The number of hops within which nodes can change a node's label."""
         return self.feature_map.depth + self.smoothing
 
-    def map_tile(self, tile: Tile, attributes: Any) -> Mapped:
+    def map_tile(self, tile: Tile, values: Any) -> Mapped:
         """The features of a tile's own nodes and of the rings that smoothing reads."""
-        return Mapped(self.feature_map(tile, attributes, self.smoothing), tile.within(self.smoothing))
+        return Mapped(self.feature_map(tile, values, self.smoothing), tile.within(self.smoothing))
 
     def assign(self, means: Array, points: Points) -> Labelled:
         """Label other points."""
@@ -78,8 +78,8 @@ class Assignment:
     n_iter: int
 
 
-def _map_tile(tile: Tile, attributes: Any, assigner: Assigner) -> Mapped:
-    return assigner.map_tile(tile, attributes)
+def _map_tile(tile: Tile, values: Any, assigner: Assigner) -> Mapped:
+    return assigner.map_tile(tile, values)
 
 
 def _label_tile(tile: Tile, mapped: Mapped, assigner: Assigner, means: Array) -> tuple[Array, Array]:
@@ -104,7 +104,7 @@ def assign(tiling: Tiling, assigner: Assigner, means: Array, *, refine: bool) ->
     A round that would empty a cluster is dropped, and ends the refinement.
     """
     n, k = sum(len(tile.own) for tile in tiling.tiles), len(means)
-    mapped = tiling.keep(_map_tile, [tiling.attributes], assigner, label="mapping")
+    mapped = tiling.keep(_map_tile, [tiling.values], assigner, label="mapping")
 
     def label(means: Array) -> list[Any]:
         return tiling.keep(_label_tile, [mapped], assigner, means, label="assigning")
@@ -123,4 +123,4 @@ def assign(tiling: Tiling, assigner: Assigner, means: Array, *, refine: bool) ->
             if sizes.all():
                 current, means, n_iter = new, new_means, n_iter + 1
 
-    return Assignment(*collect(tiling, tiling.fetch(_as_it_is, [current], label="collecting")), means, n_iter)
+    return Assignment(*gather(tiling, tiling.fetch(_as_it_is, [current], label="collecting")), means, n_iter)

@@ -172,7 +172,7 @@ PAIRWISE = ("linkage", "dbscan", "ik_dbscan")
 
 
 def complete_cores(labels: Array, points: Array, k: int) -> Array:
-    """Make up for missing cores by halving the most scattered one along its main axis."""
+    """Make up for missing cores by bisecting the most scattered one along its main axis."""
     labels = labels.copy()
     if labels.max() < 0:
         labels[:] = 0

@@ -8,9 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hkc.core.clustering.labels import Labelled, restore_empty
-from hkc.core.clustering.model import Model
-from hkc.core.clustering.patches import Patches
+from hkc.core.clustering.model import Labelled, Model, restore_empty
 from hkc.core.clustering.request import Request
 from hkc.core.compute.arrays import take_rows
 from hkc.core.default.fit import Default
@@ -24,6 +22,7 @@ from hkc.core.paper.cores import SELF_COUNTING, Search, find_cores
 from hkc.core.paper.options import PUBLISHED, Options
 from hkc.core.paper.tree import TREE_METHODS, order_splits
 from hkc.core.space.graph import Graph, Points
+from hkc.core.space.tiles import Subgraph
 from hkc.core.space.tiling import make_tiling
 
 if TYPE_CHECKING:
@@ -57,11 +56,11 @@ def _fit(points: Points, options: Options) -> Model:
     sample = graph.sample(max(_SAMPLE[0], options.subset_size, min(_SAMPLE[1] * (k or 0), _SAMPLE[2])), sample_rng)
     assigner = _assigner(points, sample, options, psi := options.psi or max(k or 0, 2))
     kernel = assigner.feature_map.kernel
-    patches = Patches.embed(points, sample, assigner.feature_map.prepare, kernel.levels)
+    subgraph = Subgraph.embed(points, sample, assigner.feature_map.prepare, kernel.levels)
 
-    features = kernel.fit_transform(patches.levels, patches.graph, kernel_rng)
+    features = kernel.fit_transform(subgraph.levels, subgraph.graph, kernel_rng)
     subset = np.sort(core_rng.permutation(len(sample))[: options.subset_size])
-    features, levels = features[subset], {h: level[subset] for h, level in patches.levels.items()}
+    features, levels = features[subset], {h: level[subset] for h, level in subgraph.levels.items()}
     seed = int(core_rng.integers(2**31))
     cores = find_cores(
         Search(features, np.hstack(list(levels.values())), k, options.tau, options.rho, seed), options.core_method

@@ -8,8 +8,7 @@ import numpy as np
 from scipy.cluster.hierarchy import linkage
 from scipy.spatial.distance import squareform
 
-from hkc.core.clustering.dendrogram import Renumbered, linkage_splits
-from hkc.core.clustering.similarity import gain, tsc, with_heights
+from hkc.core.clustering.dendrogram import Renumbered, gain, linkage_splits, tsc, with_heights
 
 if TYPE_CHECKING:
     from collections.abc import Callable

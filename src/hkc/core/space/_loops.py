@@ -4,23 +4,23 @@ import numpy as np
 
 from hkc._types import Array
 from hkc.core.compute.jit import compiled
-from hkc.core.compute.lanes import LANES, add_product, full, load, multiply, store
+from hkc.core.compute.simd import SIMD_WIDTH, add_product, full, load, multiply, store
 
 
 @compiled
 def mix_neighbours(
     indptr: Array, indices: Array, weights: Array, share: float, values: Array, out: Array, start: int, stop: int
 ) -> None:
-    """Write ``(1 - share) * own + share * mean of the neighbours`` for some rows, of at least `LANES` columns."""
+    """Write ``(1 - share) * own + share * mean of the neighbours`` for some rows, of at least `SIMD_WIDTH` columns."""
     width = values.shape[1]
-    last = width - LANES
+    last = width - SIMD_WIDTH
     for v in range(start, stop):
         # Four vectors a pass. Those that would leave the row repeat its last one.
-        for column in range(0, width, 4 * LANES):
+        for column in range(0, width, 4 * SIMD_WIDTH):
             i = column if column < last else last
-            j = i + LANES if i + LANES < last else last
-            k = j + LANES if j + LANES < last else last
-            m = k + LANES if k + LANES < last else last
+            j = i + SIMD_WIDTH if i + SIMD_WIDTH < last else last
+            k = j + SIMD_WIDTH if j + SIMD_WIDTH < last else last
+            m = k + SIMD_WIDTH if k + SIMD_WIDTH < last else last
             a = b = c = d = full(0)
             degree = np.float32(0)
             for edge in range(np.uint64(indptr[v]), np.uint64(indptr[v + 1])):
@@ -39,9 +39,9 @@ def mix_neighbours(
 
 @compiled
 def grow_blobs(indptr: Array, indices: Array, seeds: Array, size: int, taken: Array, order: Array) -> None:
-    """Fill `order` with nodes that are not `taken`, so that each run of `size` is a compact piece of the graph.
+    """Fill `order` with nodes that are not `taken`, so that each run of `size` is a compact blob of the graph.
 
-    A piece grows breadth first from the next free seed, and moves on to a further seed if
+    A blob grows breadth first from the next free seed, and moves on to a further seed if
     it runs out of free neighbours.
     """
     count = next_seed = 0

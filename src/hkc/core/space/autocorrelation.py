@@ -21,15 +21,15 @@ if TYPE_CHECKING:
 
 
 def choose_hops(views: Sequence[Array], graph: Graph, weights: Array | float = 1) -> int:
-    """Pool over as many hops as the noise needs, unless pooling blurs reliable spots. `weights` are the columns'."""
+    """Pool over as many hops as the noise needs, unless smoothing blurs reliable spots. `weights` are the columns'."""
     if not graph.has_edges:
         return 0
     views = [view / np.maximum(spreads(view), 1e-30) for view in views]
     values = np.hstack(views)
     # A wide graph cannot show what the adjacent spots alone would predict.
     if graph.pace == 1 and _mean(_explained(values, neighbour_means(values, graph)), weights) > constants.RELIABLE:
-        alone, pooled = thread_map(partial(predictability, values, graph), (1, constants.HOPS[0]))
-        if _mean(alone - pooled, weights) > 0:
+        alone, smoothed = thread_map(partial(predictability, values, graph), (1, constants.HOPS[0]))
+        if _mean(alone - smoothed, weights) > 0:
             return 1
     moran = max(np.mean(thread_map(lambda view: spectrum(view, graph)[:3].mean(), views)), 1e-3)
     return round(np.clip(constants.HOPS_PER_NOISE * float((1 - moran) / moran), *constants.HOPS))

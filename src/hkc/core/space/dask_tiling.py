@@ -16,14 +16,14 @@ if TYPE_CHECKING:
 
 
 class DaskTiling:
-    """Attributes and graph, tile by tile, on Dask's current scheduler."""
+    """Values and graph, tile by tile, on Dask's current scheduler."""
 
-    def __init__(self, attributes: Any, tiles: list[Tile]) -> None:
+    def __init__(self, values: Any, tiles: list[Tile]) -> None:
         self.tiles = tiles
         self.sent = [lazy.persist([dask.delayed(_first)(lazy.opaque([tile]))], "sending tiles")[0] for tile in tiles]
-        source = lazy.RowChunks.of(attributes)
+        source = lazy.RowChunks.of(values)
         tasks = [lazy.rows_task(source, tile.nodes, np.asarray, np.vstack) for tile in tiles]
-        self.attributes = lazy.persist(tasks, "sorting into tiles")
+        self.values = lazy.persist(tasks, "sorting into tiles")
 
     def keep(self, function: Callable[..., Any], kept: list[list[Any]], *arguments: Any, label: str) -> list[Any]:
         shared = [lazy.opaque(argument) for argument in arguments]

@@ -21,7 +21,7 @@ def _components(a: Array, b: Array, n: int) -> Array:
 
 
 def signed_distances(xy: Array, inside: Array, least: int = 1) -> Array:
-    """Each spot's distance to the border in its own piece of tissue, negative inside; NaN if that has none.
+    """Each spot's distance to the border in its own fragment of tissue, negative inside; NaN if that has none.
 
     The border runs midway between the nearest spot that touches it from the other side, and that spot's own nearest.
     Islands and holes of fewer than `least` spots make no border, and get NaN.
@@ -33,10 +33,10 @@ def signed_distances(xy: Array, inside: Array, least: int = 1) -> Array:
     across = inside[a] != inside[b]
     part = _components(a[~across], b[~across], len(xy))
     a, b, kept = a[across], b[across], (np.bincount(part) >= least)[part]
-    piece = _components(part[a], part[b], part.max() + 1)[part]
+    fragment = _components(part[a], part[b], part.max() + 1)[part]
     touching = np.unique(np.array([a, b])[:, kept[a] & kept[b]])
-    # A further coordinate holds the pieces apart.
-    places, bordered = np.c_[xy, piece * 4 * np.ptp(xy, axis=0).max()], np.isin(piece, piece[touching]) & kept
+    # A further coordinate holds the fragments apart.
+    places, bordered = np.c_[xy, fragment * 4 * np.ptp(xy, axis=0).max()], np.isin(fragment, fragment[touching]) & kept
     for side in (inside, ~inside) if len(touching) else ():
         others, own = touching[~side[touching]], side & bordered
         distances[own], found = cKDTree(places[others], balanced_tree=False).query(places[own], workers=n_threads())

@@ -1,4 +1,4 @@
-"""The neighbour graph, in the form that the compiled loops read."""
+"""The neighbour graph, in the form that the compiled loops read, and the spots on it."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from collections.abc import Sequence
 
     from hkc._types import Array, Matrix
+
 
 #: Graphs of adjacent spots have up to about this many neighbours a spot.
 _NARROW = 8
@@ -120,24 +121,24 @@ class Graph:
         return Graph(indptr, indices[: indptr[-1]], self.weights[edges[: indptr[-1]]], self.pace)
 
     def blobs(self, seeds: Array, size: int, total: int) -> Array:
-        """`total` nodes, in compact pieces of `size` that grow from the first `seeds` that are still free."""
+        """`total` nodes, in compact blobs of `size` that grow from the first `seeds` that are still free."""
         order = np.empty(total, np.int32)
         _loops.grow_blobs(self.indptr, self.indices, seeds.astype(np.int32), size, np.zeros(len(self), bool), order)
         return order
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
-        """Up to `size` nodes in small random patches, so that most keep their neighbours."""
+        """Up to `size` nodes in small random blobs, so that most keep their neighbours."""
         if len(self) <= size:
             return np.arange(len(self), dtype=np.int32)
-        return self.blobs(rng.choice(len(self), size, replace=False), constants.PATCH_SIZE, size)
+        return self.blobs(rng.choice(len(self), size, replace=False), constants.BLOB_SIZE, size)
 
     def sample_groups(self, groups: Array, size: int, rng: np.random.Generator) -> Array:
-        """Up to `size` nodes of each group, in patches. A patch may run on into a group that it is linked to."""
+        """Up to `size` nodes of each group, in blobs. A blob may run on into a group that it is linked to."""
 
         def draw(rows: Array) -> Array:
             if len(rows) <= size:
                 return rows
-            return self.blobs(rng.choice(rows, size, replace=False), min(constants.PATCH_SIZE, 1 + size // 12), size)
+            return self.blobs(rng.choice(rows, size, replace=False), min(constants.BLOB_SIZE, 1 + size // 12), size)
 
         return pd.unique(np.concatenate([draw(rows) for rows in members(groups)]))
 
@@ -182,3 +183,27 @@ def centred_within(values: Array, groups: Array) -> Array:
 def members(labels: Array) -> list[Array]:
     """The rows of each label."""
     return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Each spot's section, position and batch, and the graph among them."""
+
+    sections: Array
+    graph: Graph
+    xy: Array | None
+    batches: Array
+
+    @property
+    def n_sections(self) -> int:
+        """The number of sections."""
+        return int(self.sections.max()) + 1
+
+    def of(self, spots: Array) -> Layout:
+        """The layout of some of the spots."""
+        return Layout(
+            self.sections[spots],
+            self.graph.subgraph(spots),
+            None if self.xy is None else self.xy[spots],
+            self.batches[spots],
+        )

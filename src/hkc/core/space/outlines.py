@@ -18,11 +18,11 @@ _MAX_PIXELS = 5000
 
 def trace(plane: Plane, labels: Array) -> dict[int, shapely.MultiPolygon]:
     """The area nearest to the spots of each label, with its holes. `labels` has one entry a row, -1 for none."""
-    pieces: dict[int, list[shapely.Polygon]] = {}
+    parts: dict[int, list[shapely.Polygon]] = {}
     for island in plane.islands():
         for label, shape in _trace_island(island, labels).items():
-            pieces.setdefault(label, []).extend(shape.geoms)
-    return {label: shapely.MultiPolygon(pieces[label]) for label in sorted(pieces)}
+            parts.setdefault(label, []).extend(shape.geoms)
+    return {label: shapely.MultiPolygon(parts[label]) for label in sorted(parts)}
 
 
 def _trace_island(plane: Plane, labels: Array) -> dict[int, shapely.MultiPolygon]:
@@ -37,7 +37,7 @@ def _trace_island(plane: Plane, labels: Array) -> dict[int, shapely.MultiPolygon
             filled = contour_generator(
                 z=np.pad(picture[box] == label + 1, 1).astype(float), fill_type="OuterOffset"
             ).filled(0.501, 2)
-            pieces = (np.split(points * step + corner, ends[1:-1]) for points, ends in zip(*filled, strict=True))
-            shape = shapely.MultiPolygon([(rings[0], rings[1:]) for rings in pieces]).simplify(pixel * 0.7)
+            parts = (np.split(points * step + corner, ends[1:-1]) for points, ends in zip(*filled, strict=True))
+            shape = shapely.MultiPolygon([(rings[0], rings[1:]) for rings in parts]).simplify(pixel * 0.7)
             shapes[label] = shapely.MultiPolygon(list(shapely.get_parts(shape if shape.is_valid else shape.buffer(0))))
     return shapes

@@ -41,7 +41,7 @@ class Canvas:
         found = []
         for part in shapely.get_parts(geometry):
             if part.geom_type == "Polygon" and not part.is_valid:
-                found += [piece for piece in Canvas.parts(shapely.make_valid(part)) if piece.area]
+                found += [fragment for fragment in Canvas.parts(shapely.make_valid(part)) if fragment.area]
             else:
                 found += Canvas.parts(part) if hasattr(part, "geoms") else [part] * (not part.is_empty)
         return found

@@ -7,16 +7,22 @@ steps give its own nodes exactly the values that they would get on the whole gra
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hkc.core.compute.arrays import take_rows
 from hkc.core.compute.parallel import blocks, thread_map
 from hkc.core.space import _loops
+from hkc.core.space.wl import smooth
 
 if TYPE_CHECKING:
+    from collections.abc import Callable, Iterable
+
     from hkc._types import Array
-    from hkc.core.space.graph import Graph
+    from hkc.core.space.graph import Graph, Points
+
 
 TILE_SIZE = 50_000
 #: A graph whose tiles grow more than this is not spatial, and is kept whole.
@@ -72,3 +78,26 @@ def cut_tiles(graph: Graph, depth: int) -> list[Tile]:
     first, *others = blocks(n, size)
     tile = cut(first)
     return [whole] if len(tile.nodes) > _MAX_GROWTH * size else [tile, *thread_map(cut, others)]
+
+
+@dataclass(frozen=True)
+class Subgraph:
+    """Some nodes, their WL levels as they are on the whole graph, and the graph among them."""
+
+    nodes: Array
+    levels: dict[int, Array]
+    graph: Graph
+
+    @classmethod
+    def embed(cls, points: Points, nodes: Array, prepare: Callable[[Any], Array], levels: Iterable[int]) -> Subgraph:
+        """Read `nodes`, and as many rings around them as the deepest level needs."""
+        steps = [0, *sorted(set(levels))]
+        tile = Tile.around(nodes.astype(np.int32), points.graph, steps[-1])
+        # The rings around scattered blobs can be most of a section, so no more than two copies are held.
+        values: Any = take_rows(points.values, tile.nodes)
+        values = [prepare(values[rows]) for rows in blocks(len(values), TILE_SIZE)]
+        values, own = np.vstack(values), {}
+        for done, level in pairwise(steps):
+            values = smooth(values, tile.graph, level - done, overwrite=True)
+            own[level] = values[: len(nodes)].copy()
+        return cls(nodes, own, tile.within(0))

@@ -19,14 +19,14 @@ if TYPE_CHECKING:
 
 
 class Tiling(Protocol):
-    """Attributes and graph, tile by tile.
+    """Values and graph, tile by tile.
 
     `keep` leaves one result a tile where it was made, and `fetch` brings small ones back.
     Both call ``function(tile, *kept, *arguments)``.
     """
 
     tiles: list[Tile]
-    attributes: list[Any]
+    values: list[Any]
 
     def keep(self, function: Callable[..., Any], kept: list[list[Any]], *arguments: Any, label: str) -> list[Any]:
         """Run `function` on each tile, and return handles to pass on."""
@@ -36,9 +36,9 @@ class Tiling(Protocol):
 
 
 class _LocalTiling:
-    def __init__(self, attributes: Any, tiles: list[Tile]) -> None:
+    def __init__(self, values: Any, tiles: list[Tile]) -> None:
         self.tiles = tiles
-        self.attributes: list[Any] = [_Rows(attributes, tile.nodes) for tile in tiles]
+        self.values: list[Any] = [_Rows(values, tile.nodes) for tile in tiles]
 
     def keep(self, function: Callable[..., Any], kept: list[list[Any]], *arguments: Any, label: str) -> list[Any]:
         return thread_map(lambda job: function(*job, *arguments), list(zip(self.tiles, *kept, strict=True)), label)
@@ -58,11 +58,35 @@ class _Rows:
         return np.take(self.array, self.rows, axis=0)
 
 
-def make_tiling(attributes: Any, graph: Graph, depth: int) -> Tiling:
-    """The tiling that suits where the attributes are."""
+def make_tiling(values: Any, graph: Graph, depth: int) -> Tiling:
+    """The tiling that suits where the values are."""
     tiles = cut_tiles(graph, depth)
-    if is_lazy(attributes):
+    if is_lazy(values):
         from hkc.core.space.dask_tiling import DaskTiling
 
-        return DaskTiling(attributes, tiles)
-    return _LocalTiling(attributes, tiles)
+        return DaskTiling(values, tiles)
+    return _LocalTiling(values, tiles)
+
+
+def label_spots(tiling: Tiling, labeller: Callable[..., Any], *columns: Array, label: str) -> list[Array]:
+    """The one pass over all spots: ``labeller(tile, values, *columns)`` classifies and smooths a tile's nodes.
+
+    It returns some arrays for the tile's own nodes, and these come back in the order of the spots.
+    """
+    by_tile = [[column[tile.nodes] for tile in tiling.tiles] for column in columns]
+    return gather(tiling, tiling.fetch(_label_tile, [tiling.values, *by_tile], labeller, label=label))
+
+
+def _label_tile(tile: Tile, values: Any, *rest: Any) -> tuple[Array, ...]:
+    *columns, labeller = rest
+    return tuple(labeller(tile, values, *columns))
+
+
+def gather(tiling: Tiling, parts: list[tuple[Array, ...]]) -> list[Array]:
+    """Put the results of the tiles' own nodes in the order of the spots."""
+    n = sum(len(tile.own) for tile in tiling.tiles)
+    gathered = [np.empty((n, *array.shape[1:]), array.dtype) for array in parts[0]]
+    for tile, part in zip(tiling.tiles, parts, strict=True):
+        for out, array in zip(gathered, part, strict=True):
+            out[tile.own] = array
+    return gathered

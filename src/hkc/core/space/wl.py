@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hkc.core.compute.lanes import LANES, aligned, padded
 from hkc.core.compute.parallel import share_rows
+from hkc.core.compute.simd import SIMD_WIDTH, aligned, padded
 from hkc.core.space._loops import mix_neighbours
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ def smooth(values: Array, graph: Graph, steps: int, *, overwrite: bool = False) 
     if steps == 0 or not graph.has_edges:
         return values
     current = np.ascontiguousarray(values, np.float32).reshape(len(values), -1)
-    if (width := current.shape[1]) < LANES:
+    if (width := current.shape[1]) < SIMD_WIDTH:
         current = padded(current)
     spare = None
     for step in range(steps):
@@ -48,15 +48,15 @@ def neighbour_means(values: Array, graph: Graph) -> Array:
     return smooth(values, replace(graph, pace=2.0), 1)
 
 
-def wl_levels(attributes: Array, graph: Graph, levels: Iterable[int]) -> dict[int, Array]:
-    """The attributes after each of the given numbers of steps."""
+def wl_levels(values: Array, graph: Graph, levels: Iterable[int]) -> dict[int, Array]:
+    """The values after each of the given numbers of steps."""
     result, done = {}, 0
     for level in sorted(set(levels)):
-        result[level] = attributes = smooth(attributes, graph, level - done)
+        result[level] = values = smooth(values, graph, level - done)
         done = level
     return result
 
 
-def wl_embedding(attributes: Array, graph: Graph, n_hops: int) -> Array:
+def wl_embedding(values: Array, graph: Graph, n_hops: int) -> Array:
     """Levels 0 to `n_hops`, side by side."""
-    return np.hstack(list(wl_levels(attributes, graph, range(n_hops + 1)).values()))
+    return np.hstack(list(wl_levels(values, graph, range(n_hops + 1)).values()))

@@ -17,8 +17,8 @@ from hkc._data.display.layers import column_layer
 from hkc._data.read.input import read_again
 from hkc._data.read.slots import target_of
 from hkc._data.settings import scanpy_threads
-from hkc._pipeline.kept import spreader_for
-from hkc._pipeline.spread import Lesson, Spreader, rows_to_name
+from hkc._pipeline.cache import SharedEmbedding
+from hkc._pipeline.propagation import check_classes, propagate, rows_to_label
 from hkc.pl.viewer.layers import layer_values
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ class Session:
     variable: str
     done: list[_Edit] = field(default_factory=list)
     undone: list[_Edit] = field(default_factory=list)
-    _spreader: Spreader | None = None
+    _embedding: SharedEmbedding | None = None
 
     def __post_init__(self) -> None:
         grids = {(panel.section.library, panel.section.z): panel.grid for panel in self.content.panels}
@@ -119,9 +119,11 @@ class Session:
         new, problem = result if step is None else apply(result, *read_step(step, self._placing)), ""
         if learn and (step is None or step.keys() & {"mark", "branch", "nest", "delete"}):
             try:
-                Lesson.of(new.annotation, rows := rows_to_name(new))
-                self._spreader = self._spreader or spreader_for(self.adata, read_again(self.adata, new, rows), new)
-                new = apply(new, Adopt(self._spreader(new.annotation).annotation))
+                check_classes(new)
+                if self._embedding is None:
+                    input = read_again(self.adata, new, rows_to_label(new))
+                    self._embedding = SharedEmbedding(input, new.params).cache_with(self.adata)
+                new = apply(new, Adopt(propagate(new, self._embedding).annotation))
             except (ValueError, KeyError) as error:  # the stroke is kept all the same
                 problem = "" if "two names" in error.args[0] else f"Not learnt: {error.args[0]}"
         if new is not result:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
     from hkc._types import Array
 
-_CHANCES = ("confidence", "carried_confidence", "coarser")
+_CHANCES = ("confidence", "carried_confidence", "markers_confidence", "coarser")
 
 
 def packed(array: Array) -> str:

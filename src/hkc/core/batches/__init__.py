@@ -1,1 +1,0 @@
-"""Remove what differs between batches within a region, and keep what differs in their make-up."""

@@ -1,1 +1,0 @@
-"""A model of one annotated study, which names other sections without its spots."""

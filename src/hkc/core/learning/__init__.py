@@ -1,1 +1,0 @@
-"""From the names of a few spots to the names of all."""

@@ -1,0 +1,107 @@
+"""The probability that a label is right, by one conditional logit model.
+
+A class's odds against "none of them" are those that weak labels give it plus those that marks give it. The learner's
+own verdict can only lower a weak label's reliability, so agreeing with weak labels earns no confidence. Only marks do.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from hkc.core.constants import FLOOR
+
+if TYPE_CHECKING:
+    from hkc._types import Array
+    from hkc.core.propagation.evidence import LandmarkEvidence
+    from hkc.core.propagation.landmarks import Landmarks
+    from hkc.core.propagation.regression import Belief
+
+
+class Weights(NamedTuple):
+    """In nats. `benchmarks/confidence.py` fits them, and none is moved by hand."""
+
+    #: The log odds that a named branch is right for one of its spots, and the loss in a section unlike the others.
+    branch: tuple[float, float]
+    #: The powers of the learner's share in the class: beside weak labels, and beside marks.
+    share: tuple[float, float]
+    #: Against a class that is not the spot's weak label.
+    disagreement: float
+    #: For each of `Predictors.of_marks`.
+    marks: tuple[float, ...]
+
+
+WEIGHTS = Weights(
+    branch=(1.2, 1.0), share=(0.3, 0.3), disagreement=1.0, marks=(2.0, 1.0, 0.0, 3.0, 0.1, -1.0, 0.0, 0.0, 0.0, 0.0)
+)
+#: The log odds that a label from markers is right: with no lead over the next, and for the log of one plus its lead.
+MARKER_WEIGHTS = (-0.5, 1.5)
+#: How often a named branch is right in a single section.
+BRANCH_RELIABILITY = float(expit(WEIGHTS.branch[0]))
+
+
+class Predictors(NamedTuple):
+    """What the confidence is worked out from. Each has a row for each landmark."""
+
+    #: The reliability of its weak labels; NaN for named branches.
+    reliability: Array
+    #: One less the mean similarity of its section to the others.
+    atypical: Array
+    #: As (landmark, class): the share of its spots that have another weak label, or none.
+    disagreement: Array
+    #: Each broadcasts to (landmark, class). There are none without marks.
+    of_marks: list[Array]
+
+    @classmethod
+    def of(cls, landmarks: Landmarks, evidence: LandmarkEvidence, belief: Belief, shares: Array) -> Predictors:
+        """A landmark without a weak label takes the mean reliability of its section."""
+        sections, similarity = landmarks.sections, landmarks.section_similarity()
+        covered, sizes = evidence.weak.sum(axis=1), np.bincount(sections).clip(1)
+        usual = np.bincount(sections, np.nan_to_num(evidence.reliability, nan=BRANCH_RELIABILITY) * covered) / sizes
+        reliability = np.where(covered > 0, evidence.reliability, usual[sections])
+        atypical = (1 - similarity).sum(axis=1) / max(len(similarity) - 1, 1)
+        of_marks = []
+        if evidence.has_mark.any():
+            marked_sections = np.unique(sections[evidence.has_mark])
+            of_marks = [
+                np.ones((len(shares), 1)),
+                np.log(belief.likeness + FLOOR),
+                np.log(belief.likeness.max(axis=1, keepdims=True) + FLOOR),
+                belief.of_marks,
+                np.log(shares.mean(axis=0, keepdims=True) + FLOOR),
+                1 - similarity[:, marked_sections].max(axis=1)[sections, None],
+                ~np.isin(sections, marked_sections)[:, None],
+                belief.from_marks(evidence.has_mark[:, None] * 1.0),
+                belief.likeness,
+                (covered > 0)[:, None],
+            ]
+        return cls(reliability, atypical[sections], 1 - evidence.weak, of_marks)
+
+    def support(self, weights: Weights) -> tuple[Array, Array]:
+        """For each class, its probability by the weak labels and its odds by the marks, before the learner's say."""
+        of_branches = expit(weights.branch[0] - weights.branch[1] * self.atypical)
+        reliability = np.where(np.isnan(self.reliability), of_branches, self.reliability)
+        weak = reliability[:, None] * np.exp(-weights.disagreement * self.disagreement)
+        if not self.of_marks:
+            return weak, np.zeros_like(weak)
+        return weak, np.exp(sum(weight * own for weight, own in zip(weights.marks, self.of_marks, strict=True)))
+
+
+def class_odds(weak: Array, marks: Array, shares: Array, weights: Weights) -> Array:
+    """As (spot, class), from `Predictors.support` and the learner's `shares`."""
+    shares = shares.clip(FLOOR, 1)
+    weak = weak * shares ** weights.share[0]
+    return weak / (1 + FLOOR - weak) + marks * shares ** weights.share[1]
+
+
+def class_probabilities(odds: Array, none: Array | float = 1) -> Array:
+    """A row falls short of 1 by the probability of no class, whose odds are `none`."""
+    return odds / (odds.sum(axis=1) + none).clip(1e-30)[:, None]
+
+
+def confidence_by_level(labels: Array, probabilities: Array, kin: Array) -> Array:
+    """As (spot, level). A parent has the probabilities of all its classes."""
+    levels = [np.einsum("ij,ij->i", probabilities, level[labels]) for level in kin.astype(np.float32)]
+    return np.column_stack(levels).clip(0, 1)
