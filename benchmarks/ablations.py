@@ -24,10 +24,10 @@ def without(**values):
 #: Options of `tl.hkc`, or a change to its insides.
 VARIANTS = {
     "Default": {},
-    "Spots never stand alone": without(RELIABLE=2),
-    "Extreme spots not tamed": without(NORM_SHRINKAGE=0),
-    "No patches of what is missed": without(RANDOM_SHARE=1),
-    "Cores not halved": without(DISTINCT=np.inf),
+    "No one-hop regime": without(RELIABLE=2),
+    "No norm shrinkage": without(NORM_SHRINKAGE=0),
+    "No blobs around outliers": without(RANDOM_SHARE=1),
+    "Cores not bisected": without(DISTINCT=np.inf),
     "Sample not given to the cores anew": {"refine": False},
     "Division without Ward's gain": without(WARD_POWER=0),
     "Division without random planes": without(N_PLANES=0),

@@ -16,8 +16,7 @@ from sklearn.preprocessing import minmax_scale, quantile_transform
 
 import hkc
 from hkc._data.read.input import Slots, read_input
-from hkc._pipeline.clustering import lay_out
-from hkc._pipeline.embedding import describe
+from hkc._pipeline.embedding import build_layout, embed
 from hkc.core.clustering.dendrogram import linkage_splits
 from hkc.core.clustering.request import Request
 from hkc.core.expression.recipe import Recipe, preset_of
@@ -70,8 +69,8 @@ def h1(folders):
     truth, given = adata.obs["region"], read_input(adata, Slots(), np.arange(adata.n_obs))
     options = choose_method(Request(kernel="spheres"), adata.n_obs)
     recipe = Recipe(options.components, preset_of("paper"))
-    layout = lay_out(given, recipe.preset, options)
-    points = describe(given, layout, recipe, 0).points.values
+    layout = build_layout(given, recipe.preset, spatial=True, directed=options.directed)
+    points = embed(given, layout, recipe, 0).points.values
 
     def scores(labels, linkage):
         left = np.isin(labels, linkage_splits(linkage)[0][0])

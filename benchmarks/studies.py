@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from sklearn.metrics import adjusted_mutual_info_score, adjusted_rand_score, balanced_accuracy_score
 
 import hkc
-from hkc._pipeline.embedding import describe
+from hkc._pipeline.embedding import embed
 from hkc.core.clustering.dendrogram import Dendrogram
 from hkc.core.comparison import Design, compare_splits
 
@@ -52,17 +52,17 @@ def studies(folders, rng):
 
 
 def with_harmony(adata, k):
-    """Harmony on the same attributes. It is under the GPL, so only this benchmark imports it."""
+    """Harmony on the same embedding. It is under the GPL, so only this benchmark imports it."""
     from harmonypy import run_harmony
 
     def harmonised(given, layout, recipe, seed):
-        found = describe(given, layout, replace(recipe, correct_sections=False), seed)
+        found = embed(given, layout, replace(recipe, correct_sections=False), seed)
         values = run_harmony(
             found.points.values.astype(float), adata.obs[["batch"]].astype(str), ["batch"], verbose=False
         ).Z_corr
         return replace(found, points=replace(found.points, values=np.asarray(values, "f4", order="C")))
 
-    with patch("hkc._pipeline.main.describe", harmonised):
+    with patch("hkc._pipeline.clustering.embed", harmonised):
         hkc.tl.hkc(adata, k, library_key="batch")
 
 

@@ -156,11 +156,11 @@ def test_threads_do_not_change_the_result(monkeypatch):
 def test_threads_follow_scanpy_and_blas_stays_within_them(tissue, monkeypatch):
     seen, original = [], assignment._label_tile
 
-    def spy(*args):
+    def spy(*args, **options):
         seen.append(
             (parallel.n_threads(), max(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"))
         )
-        return original(*args)
+        return original(*args, **options)
 
     monkeypatch.setattr(assignment, "_label_tile", spy)
     sc.settings.n_jobs = 3

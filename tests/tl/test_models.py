@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import names, refused, regions, strokes, through_disk, two_sections
-from hkc.core.carrying.classes import Classes
 from scipy import sparse
 
 import hkc
 from hkc.cli import main
+from hkc.core.kernels.lda import LDA, one_hot
 
 
 def right(adata):
@@ -156,5 +156,5 @@ def test_class_means_are_those_of_least_squares_with_a_shift_a_batch():
         "f4"
     )
     expected = np.linalg.lstsq(np.c_[np.eye(4)[labels], np.eye(3)[batches]], points)[0][:4]
-    found = Classes.fit(points, labels, 4, batches).means
+    found = LDA.fit(points, one_hot(labels, 4), batches).means
     np.testing.assert_allclose(found - found[0], expected - expected[0], atol=0.03)

@@ -72,13 +72,13 @@ N_CORES = 20
 SUBSET_SIZE = 1500
 #: Draws for each seed, of which the best is kept, as in greedy k-means++.
 SEED_DRAWS = 4
-#: Steps of Lloyd's algorithm, and of the power iteration that starts a bisecting.
+#: Steps of Lloyd's algorithm, and of the power iteration that starts a bisection.
 LLOYD_STEPS = 8
 #: The fewest spots in a half.
 MIN_LEAF = 8
 #: A core is bisected if its halves are this far apart, as a share of the usual squared distance between nearest cores.
 DISTINCT = 0.125
-#: Bisection of unsmoothed spots need this Moran's I, or they would be cell types.
+#: The halves of unsmoothed spots need this Moran's I, or they would be cell types.
 COHERENT = 0.25
 #: Rounds of giving the sample to the cores anew, which dissolves those that only line a border.
 ROUNDS = 2
@@ -102,11 +102,10 @@ WARD_POWER = 0.25
 MAX_PAIRS = 400
 #: The stored tree has this many leaves at least, so that finer levels need no second run.
 MIN_LEAVES = 20
-#: Less agreement than this only shows that a level is finer than any partition.
-LEAST_AGREEMENT = 0.2
-#: What a level gains, in adjusted Rand index, when the variance that it leaves falls by a factor of e.
-INFORMATION = 0.2
-#: What it pays for the root of its number of regions.
-PRICE = 0.025
-#: Levels tie if their scores differ by less, as they do between seeds.
-TIE = 0.005
+
+# The number of regions
+
+#: Smoothed spots that count as one independent observation, for each hop.
+SPOTS_PER_HOP = 12
+#: A level's score is divided by this power of its number of regions.
+PRICE = 0.4

@@ -106,10 +106,10 @@ def split_markers(
 def evidence(adata: AnnData, key: str = "hkc") -> pd.DataFrame:
     """How well each level of the tree is supported, by its number of regions.
 
-    ``information`` is the share of the spatial variance that it explains, ``agreement`` its mean
-    adjusted Rand index with the kernel's partitions, and the highest ``score`` is the level that
-    ``n_clusters=None`` reports. ``supported`` marks that level, and up to two other peaks that come within 0.1
-    of it and stand 0.01 clear of the dip towards any higher one.
+    ``information`` is the share of the smoothed embedding's variance that it explains, and ``agreement`` its mean
+    adjusted Rand index with the kernel's partitions. ``score`` joins these with the regions' modularity on the spatial
+    graph, and its highest is the level that ``n_clusters=None`` reports. ``supported`` marks that level, and up to two
+    other peaks that come within 0.1 of it and stand 0.01 clear of the dip towards any higher one.
     """
     from scipy.signal import find_peaks  # slow to import
 

@@ -26,7 +26,7 @@ def hkc_evidence(
     table = evidence(adata, key)
     best, good = table["score"].idxmax(), table[table["supported"]]
     ax = ax or plt.figure(figsize=(5, 3.2), layout="constrained").add_subplot()
-    ax.plot(table.index, table["information"], "-", color="#999999", label="information explained")
+    ax.plot(table.index, table["information"], "-", color="#999999", label="variance explained")
     ax.plot(table.index, table["score"], ".-", color=INK, markersize=4, label="score")
     ax.plot(good.index, good["score"], "o", color="#d1495b", markersize=6, label="well supported")
     ax.axvline(best, color="#d1495b", linewidth=1, zorder=0, label=f"best: {best}")

@@ -12,12 +12,13 @@ from sklearn.metrics import adjusted_rand_score
 
 from hkc.core import constants
 from hkc.core.clustering.dendrogram import Dendrogram
-from hkc.core.default import cores, division, halving, levels, sample
+from hkc.core.default import bisecting, cores, division, levels, sample
 from hkc.core.default.assignment import Descent
 from hkc.core.default.bisecting import Contrast
 from hkc.core.kernels.features import PartitionFeatures
-from hkc.core.kernels.lda import WLClassifier, one_hot
+from hkc.core.kernels.lda import WLClassifier, classify_groups, one_hot
 from hkc.core.space.neighbours import build_graph
+from hkc.core.space.tiles import Subgraph
 from hkc.core.space.wl import wl_levels
 
 TREE = Dendrogram((((0, 1), (2, 3, 4)), ((2,), (3, 4)), ((0,), (1,)), ((3,), (4,))), (4.0, 3.0, 2.0, 1.0))
@@ -61,7 +62,7 @@ def test_two_means_is_lloyds_algorithm(rng):
     points = (rng.normal(size=(120, 3)) + 4 * (np.arange(120) < 30)[:, None]).astype("f4")
     points, start = points - points.mean(axis=0), points[:, 0] > 1
     expected = KMeans(2, init=[points[~start].mean(axis=0), points[start].mean(axis=0)], n_init=1).fit_predict(points)
-    assert (halving.two_means(points, start) == expected).all()
+    assert (bisecting.two_means(points, start) == expected).all()
 
 
 @pytest.mark.parametrize(("kind", "halved"), [("disc", True), ("line", True), ("cell type", False), ("nothing", False)])
@@ -71,14 +72,14 @@ def test_a_core_is_halved_only_by_what_neighbours_share(kind, halved, rng):
     odd = {"disc": np.hypot(*(xy - 10).T) < 4, "line": xy[:, 0] == 9, "cell type": rng.random(1200) < 0.2}
     odd = odd.get(kind, first & False) & first
     values = (rng.normal(size=(1200, 6)) + 7 * np.c_[first, odd, np.zeros((1200, 4))]).astype("f4")
-    found = halving.split_distinct(Contrast(values, graph, 6), first.astype(np.int32), 4, 12)
+    found = bisecting.split_distinct(Contrast(values, graph, 6), first.astype(np.int32), 4, 12)
     assert adjusted_rand_score(found, first * 1 + odd * halved) > 0.97
 
 
 def test_morans_i_is_that_of_its_definition(rng):
     graph = build_graph(xy := rng.random((80, 2)), np.zeros(80, int))
     weights, z = graph.to_matrix().toarray() > 0, xy[:, 0] - xy[:, 0].mean()
-    assert halving.moran(z, graph) == pytest.approx(80 / weights.sum() * z @ weights @ z / (z @ z))
+    assert bisecting.moran(z, graph) == pytest.approx(80 / weights.sum() * z @ weights @ z / (z @ z))
 
 
 def test_kinship_is_the_chance_that_random_planes_keep_two_cores_together(rng, monkeypatch):
@@ -117,16 +118,21 @@ def test_division_is_that_of_a_search_over_all_anchors(rng):
     assert list(map(set, division.divide(kernel, values[:8], np.bincount(labels)))) == list(map(set, expected))
 
 
-def test_levels_are_weighed_by_rands_index_and_the_explained_variance(rng):
-    labels = rng.integers(5, size=150)
+def test_levels_are_weighed_by_rands_index_modularity_and_the_explained_variance(rng):
+    xy = rng.random((150, 2))
+    labels, graph = (5 * xy[:, 0]).astype(int), build_graph(xy, np.zeros(150, int))
     features, pooled = noisy_features(rng, labels, 6), rng.normal(size=(5, 3))[labels] + rng.normal(size=(150, 3))
-    evidence = levels.weigh_levels(TREE, labels, features, pooled)
+    evidence = levels.weigh_levels(TREE, labels, features, Subgraph(np.arange(150), {1: pooled}, graph))
+    edges = graph.to_matrix().toarray() > 0
+    excess = (edges - np.outer(edges.sum(axis=0), edges.sum(axis=0)) / edges.sum()) / edges.sum()
     for k in range(2, 6):
         regions = TREE.cut(k).region[labels]
         within = sum(pooled[regions == r].var(axis=0).sum() * (regions == r).mean() for r in range(k))
         assert evidence["information"][k - 1] == pytest.approx(1 - within / pooled.var(axis=0).sum())
         agreement = np.mean([adjusted_rand_score(regions, cells) for cells in features.cells.T])
         assert evidence["agreement"][k - 1] == pytest.approx(agreement)
+        modularity = excess[regions[:, None] == regions].sum()
+        assert levels._modularity(TREE, labels, graph)[k - 1] == pytest.approx(modularity)
 
 
 @pytest.fixture
@@ -157,8 +163,10 @@ def test_a_spot_goes_to_the_side_that_is_likelier_in_sum(fitted):
         assert node == (leaf,)
 
 
-def test_pooling_the_scores_is_pooling_the_attributes(rng):
+def test_smoothing_the_scores_is_smoothing_the_embedding(rng):
     values, graph = rng.standard_normal((90, 6), np.float32), build_graph(rng.random((90, 2)), np.zeros(90, int))
     embedding = wl_levels(values, graph, (0, 2, 5))
     rule = WLClassifier.fit(embedding, [slice(0, 2), slice(2, 6)], one_hot(rng.integers(3, size=90), 3))
-    np.testing.assert_allclose(rule.on_graph(values, graph, 5), rule(embedding), atol=1e-4)
+    np.testing.assert_allclose(
+        classify_groups({0: rule}, np.zeros(90, int), values, graph, (0, 2, 5)), rule(embedding), atol=1e-4
+    )

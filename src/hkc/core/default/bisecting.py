@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Contrast:
-    """The spots' own attributes, in units of their noise within regions."""
+    """The spots' own embedding, in units of their noise within regions."""
 
     values: Array
     graph: Graph
@@ -158,5 +158,5 @@ def split_distinct(contrast: Contrast, labels: Array, n_hops: int, least: float,
 
 
 def best_bisection(contrast: Contrast, rows: Array, n_hops: int, least: int) -> Bisection | None:
-    """The bisecting that explains most, whether real or not."""
+    """The bisection that explains most, whether real or not."""
     return max(bisections(contrast, rows, n_hops, least), key=lambda halves: halves.gain, default=None)

@@ -75,7 +75,7 @@ def divide(kernel: Array, means: Array, sizes: Array) -> list[Split]:
 def deepened(descent: Descent, levels: dict[int, Array], leaves: Array, contrast: Contrast) -> tuple[Descent, Array]:
     """With twice the reported number of leaves, and the sample's `leaves` among them.
 
-    The bisecting that explains most comes first. Only to reach the reported number itself may leaves get tiny.
+    The bisection that explains most comes first. Only to reach the reported number itself may leaves get tiny.
     """
     splits, heights, leaves, further = list(descent.tree.splits), list(descent.tree.heights), leaves.copy(), []
     k, scaler = descent.n_reported, descent.scaler

@@ -93,10 +93,7 @@ class Default(Options):
         kernel = FittedKernel(self.psi, self.n_estimators, n_hops=scaler.n_hops, views=scaler.views)
         missed = find_missed(tiling, graph, scaler, drawn, sample_rng)
         sample = Subgraph.embed(points, np.concatenate([drawn, *missed]), scaler, kernel.levels)
-        features, smoothed = (
-            kernel.fit_transform(sample.levels, sample.graph, kernel_rng),
-            sample.levels[scaler.n_hops],
-        )
+        features = kernel.fit_transform(sample.levels, sample.graph, kernel_rng)
 
         odd = np.split(np.arange(len(features)), np.cumsum([len(drawn), *map(len, missed)]))[1:-1]
         cores = self._cores(sample, features, scaler, odd, core_rng)
@@ -107,9 +104,9 @@ class Default(Options):
         tree, order = with_heights(splits, means @ means.T, sizes)
         cores = np.argsort(order).astype(np.int32)[cores]
 
-        evidence = weigh_levels(tree, cores, features, smoothed)
+        evidence = weigh_levels(tree, cores, features, sample)
         if not _has_regions(sample, len(drawn), scaler):
-            evidence |= {"information": 0 * evidence["score"], "score": -np.log(evidence["n_clusters"])}
+            evidence |= {"information": 0 * evidence["score"], "score": 1 / evidence["n_clusters"]}
         k = self.n_clusters or int(evidence["score"].argmax()) + 1
 
         # The further blobs hold far more than their share of what is rare.

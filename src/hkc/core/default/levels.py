@@ -1,4 +1,8 @@
-"""Weigh the levels of the tree."""
+"""Choose the number of regions.
+
+The best level is the one whose regions agree most with the kernel's partitions, are most contiguous in the tissue, and
+leave the least variance beyond what as many regions would explain by chance, for a price on their number.
+"""
 
 from __future__ import annotations
 
@@ -13,23 +17,30 @@ if TYPE_CHECKING:
     from hkc._types import Array
     from hkc.core.clustering.dendrogram import Dendrogram
     from hkc.core.kernels.features import PartitionFeatures
+    from hkc.core.space.graph import Graph
+    from hkc.core.space.tiles import Subgraph
 
 
-def weigh_levels(tree: Dendrogram, labels: Array, features: PartitionFeatures, smoothed: Array) -> dict[str, Array]:
-    """The evidence for each number of regions.
+def weigh_levels(tree: Dendrogram, labels: Array, features: PartitionFeatures, sample: Subgraph) -> dict[str, Array]:
+    """The evidence for each number of regions. The best score is 1. Whether there are any regions is tested apart."""
+    k, n_hops = np.arange(1, tree.n_leaves + 1), max(sample.levels)
+    agreement = _agreement(tree, features.counts(labels, len(k)))
+    explained = _explained_variance(tree, labels, sample.levels[n_hops])
+    # As in an adjusted R², each further region costs a degree of freedom. Smoothing leaves few independent spots.
+    independent_spots = len(labels) / (constants.SPOTS_PER_HOP * max(n_hops, 1))
+    unexplained = (1 + constants.FLOOR - explained) * np.exp(np.minimum((k - 1) / independent_spots, 50))
+    score = agreement.clip(1e-6) * _modularity(tree, labels, sample.graph).clip(1e-6) / unexplained / k**constants.PRICE
+    score[0] = 0 if len(k) > 1 else 1
+    return {"n_clusters": k, "information": explained, "agreement": agreement, "score": score / score.max()}
 
-    Agreement with the partitions picks a level where regions grade into each other. Where they are distinct,
-    little variance is left once each has its own, which outweighs it. Whether there are any is tested apart.
-    """
-    k = np.arange(1, tree.n_leaves + 1)
-    agreement, information = _agreement(tree, features.counts(labels, len(k))), _information(tree, labels, smoothed)
-    score = agreement.clip(constants.LEAST_AGREEMENT) - constants.INFORMATION * np.log(1.001 - information)
-    score -= constants.PRICE * np.sqrt(k)
-    score[0] = min(score[0], score[1:].max(initial=np.inf) - constants.PRICE)
-    # The very best differs from seed to seed, so levels that tie are ranked from their middle.
-    tied = np.flatnonzero(score >= score.max() - constants.TIE)
-    score[tied] = score.max() - constants.TIE * np.abs(np.arange(len(tied)) - (len(tied) - 1) // 2) / len(tied)
-    return {"n_clusters": k, "information": information, "agreement": agreement, "score": score}
+
+def _modularity(tree: Dendrogram, labels: Array, graph: Graph) -> Array:
+    """For each level, the share of the graph's edges that lie within its regions, less that expected by chance."""
+    if not graph.has_edges:
+        return np.ones(tree.n_leaves)
+    shares = graph.edges_between(labels, tree.n_leaves) / len(graph.indices)
+    excess = shares - np.outer(shares.sum(axis=1), shares.sum(axis=1))
+    return np.cumsum([0, *(-2 * excess[np.ix_(left, right)].sum() for left, right in tree.splits)])
 
 
 def _agreement(tree: Dendrogram, counts: Array) -> Array:
@@ -46,8 +57,8 @@ def _agreement(tree: Dendrogram, counts: Array) -> Array:
     return np.array(found)
 
 
-def _information(tree: Dendrogram, labels: Array, smoothed: Array) -> Array:
-    """For each level, the share of the smoothed attributes' variance that it explains."""
+def _explained_variance(tree: Dendrogram, labels: Array, smoothed: Array) -> Array:
+    """For each level, the share of the smoothed embedding's variance that it explains."""
     centred = smoothed - smoothed.mean(axis=0)
     sizes, sums = np.bincount(labels), group_sums(centred, labels, tree.n_leaves)
     gains = [0.0]

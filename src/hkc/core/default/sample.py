@@ -29,7 +29,7 @@ def _survey_tile(tile: Tile, values: Any, scaler: Scaler) -> Array:
 
 
 def find_missed(tiling: Tiling, graph: Graph, scaler: Scaler, drawn: Array, rng: np.random.Generator) -> list[Array]:
-    """Subgraph that fill the sample, around the neighbourhoods that are least like any in `drawn` or each other.
+    """Blobs that fill the sample, around the neighbourhoods that are least like any in `drawn` or each other.
 
     A random sample of a large section holds a handful of a follicle's cells, or none.
     """
