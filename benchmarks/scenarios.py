@@ -1,7 +1,5 @@
 """Evidence of each kind on labelled sections, in the form that label propagation reads."""
 
-import pickle
-import warnings
 from typing import NamedTuple
 
 import anndata as ad
@@ -125,12 +123,6 @@ def make(folders, seed):
 
 
 def scenarios(folders, seeds):
-    """Those of an earlier run are used again. Delete them after a change of the embedding or of the model."""
-    found = []
+    """One at a time, since each holds its section's embedding."""
     for seed in seeds:
-        if not (path := harness.WORK / f"scenarios_{seed}.pkl").exists():
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with warnings.catch_warnings(action="ignore"):
-                path.write_bytes(pickle.dumps(list(make(folders, seed))))
-        found += pickle.loads(path.read_bytes())
-    return found
+        yield from make(folders, seed)

@@ -27,17 +27,13 @@ class Weights(NamedTuple):
     branch: tuple[float, float]
     #: The powers of the learner's share in the class: beside weak labels, and beside marks.
     share: tuple[float, float]
-    #: Against a class that is not the spot's weak label.
-    disagreement: float
-    #: For each of `Predictors.of_marks`.
+    #: An intercept, and a weight for each of `Predictors.of_marks`.
     marks: tuple[float, ...]
 
 
-WEIGHTS = Weights(
-    branch=(1.2, 1.0), share=(0.3, 0.3), disagreement=1.0, marks=(2.0, 1.0, 0.0, 3.0, 0.1, -1.0, 0.0, 0.0, 0.0, 0.0)
-)
+WEIGHTS = Weights(branch=(1.37, 2.33), share=(0.6, 0.59), marks=(2.88, 0.93, 1.42, 0.25, 1.69))
 #: The log odds that a label from markers is right: with no lead over the next, and for the log of one plus its lead.
-MARKER_WEIGHTS = (-0.5, 1.5)
+MARKER_WEIGHTS = (-1.48, 2.21)
 #: How often a named branch is right in a single section.
 BRANCH_RELIABILITY = float(expit(WEIGHTS.branch[0]))
 
@@ -49,9 +45,8 @@ class Predictors(NamedTuple):
     reliability: Array
     #: One less the mean similarity of its section to the others.
     atypical: Array
-    #: As (landmark, class): the share of its spots that have another weak label, or none.
-    disagreement: Array
-    #: Each broadcasts to (landmark, class). There are none without marks.
+    #: The log of its similarity to the most similar marks; the class's belief by the marks; the log of the class's
+    #: share of the tissue; and whether its section has no marks. Each broadcasts to (landmark, class).
     of_marks: list[Array]
 
     @classmethod
@@ -64,29 +59,22 @@ class Predictors(NamedTuple):
         atypical = (1 - similarity).sum(axis=1) / max(len(similarity) - 1, 1)
         of_marks = []
         if evidence.has_mark.any():
-            marked_sections = np.unique(sections[evidence.has_mark])
             of_marks = [
-                np.ones((len(shares), 1)),
-                np.log(belief.likeness + FLOOR),
                 np.log(belief.likeness.max(axis=1, keepdims=True) + FLOOR),
                 belief.of_marks,
                 np.log(shares.mean(axis=0, keepdims=True) + FLOOR),
-                1 - similarity[:, marked_sections].max(axis=1)[sections, None],
-                ~np.isin(sections, marked_sections)[:, None],
-                belief.from_marks(evidence.has_mark[:, None] * 1.0),
-                belief.likeness,
-                (covered > 0)[:, None],
+                ~np.isin(sections, sections[evidence.has_mark])[:, None],
             ]
-        return cls(reliability, atypical[sections], 1 - evidence.weak, of_marks)
+        return cls(reliability, atypical[sections], of_marks)
 
     def support(self, weights: Weights) -> tuple[Array, Array]:
-        """For each class, its probability by the weak labels and its odds by the marks, before the learner's say."""
+        """The probability by the weak labels and the odds by the marks, before the learner's say."""
         of_branches = expit(weights.branch[0] - weights.branch[1] * self.atypical)
-        reliability = np.where(np.isnan(self.reliability), of_branches, self.reliability)
-        weak = reliability[:, None] * np.exp(-weights.disagreement * self.disagreement)
+        weak = np.where(np.isnan(self.reliability), of_branches, self.reliability)[:, None]
         if not self.of_marks:
             return weak, np.zeros_like(weak)
-        return weak, np.exp(sum(weight * own for weight, own in zip(weights.marks, self.of_marks, strict=True)))
+        intercept, *slopes = weights.marks
+        return weak, np.exp(intercept + sum(slope * own for slope, own in zip(slopes, self.of_marks, strict=True)))
 
 
 def class_odds(weak: Array, marks: Array, shares: Array, weights: Weights) -> Array:

@@ -25,7 +25,7 @@ class LandmarkEvidence(NamedTuple):
     @property
     def has_mark(self) -> Array:
         """For each landmark, whether a mark rules out any class."""
-        return (self.allowed < 1).any(axis=1)
+        return self.allowed.min(axis=1) < 1
 
     def obeyed(self, shares: Array) -> Array:
         """`shares` as the marks would have them."""

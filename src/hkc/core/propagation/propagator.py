@@ -71,7 +71,8 @@ class Propagator:
     def __call__(self, evidence: Evidence) -> Propagated:
         """A label for each spot."""
         fit, owner = self.fit(evidence), self.landmarks.owner
-        fields = np.stack([np.exp(fit.log_prior), fit.correction, *fit.predictors.support(WEIGHTS)], axis=1)
+        support = fit.predictors.support(WEIGHTS)
+        fields = np.stack(np.broadcast_arrays(np.exp(fit.log_prior), fit.correction, *support), axis=1)
         labeller = _Labeller(
             self.scaler, fit.classifiers, self.landmarks.sections, fields.astype(np.float32), *evidence[-2:]
         )
