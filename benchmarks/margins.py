@@ -67,10 +67,10 @@ def follicles(folders):
             - both
         )
         rows[title] = {
-            "Pieces": found.nunique(),
+            "Patches": found.nunique(),
             "F1": 2 * (both > either / 2).to_numpy().sum() / (true.nunique() + found.nunique()),
         }
-    harness.publish("follicles", pd.DataFrame(rows).T.astype({"Pieces": int}).astype({"Pieces": str}))
+    harness.publish("follicles", pd.DataFrame(rows).T.astype({"Patches": int}).astype({"Patches": str}))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Evidence of each kind on labelled sections, in the form that label propagation reads."""
 
+import contextlib
 from typing import NamedTuple
 
 import anndata as ad
@@ -114,7 +115,24 @@ def of_cohort(study, parts, seed):
         yield scenario(study, "A model, corrected", correct(query, drawer, 4))
 
 
+def of_foreign_tissue(folders, seed):
+    """Models meet a tissue that they never saw, in which one region gets a stroke."""
+    names = ["her2_H1", "melanoma_mel1_rep2", "heart_4", "dlpfc_151674"]
+    for source, target in (names[:2], names[1::-1], names[2:], names[:1:-1]):
+        reference, query = (load(harness.section_path(name, folders)) for name in (source, target))
+        hkc.tl.hkc(reference, random_state=seed)
+        hkc.tl.mark(reference, "region")
+        with contextlib.suppress(ValueError):  # too few shared genes
+            hkc.tl.transfer(query, reference, random_state=seed)
+            for code in range(2):
+                (drawer := Drawer(query, seed)).marks[drawer.marks != code] = -1
+                yield scenario(
+                    target.split("_")[0], "A model of another tissue, and a stroke", draw(query.copy(), drawer)
+                )
+
+
 def make(folders, seed):
+    yield from of_foreign_tissue(folders, seed)
     for paths in harness.labelled(folders).values():
         for path in paths:
             yield from of_section(harness.study_of(path), load(path), seed)

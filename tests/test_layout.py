@@ -12,7 +12,7 @@ LAYERS = [
     "_types", "_checks", "_files", "_text", "core.constants", "core.compute", "core.space",
     "core.expression", "core.kernels",
     "core.modalities", "core.clustering", "core.propagation", "core.transfer", "core.batches", "core.comparison",
-    "core.margins",
+    "core.margins", "core.malignancy", "core.differential",
     "core.default", "core.paper", "core.methods", "core.estimator", "_data", "_pipeline",
     "metrics", "pp", "tl", "get", "pl", "io", "datasets", "cli", "__main__",
 ]  # fmt: skip

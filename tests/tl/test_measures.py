@@ -1,4 +1,4 @@
-"""Pieces and margins, against shapes and gradients that are known."""
+"""Patches and margins, against shapes and gradients that are known."""
 
 import json
 

@@ -26,7 +26,8 @@ if TYPE_CHECKING:
 
 def join_sections(parts: Mapping[str, AnnData], library_key: str, own_keys: Mapping[str, str | None]) -> AnnData:
     """An outer join. A part is one library, unless `own_keys` gives a column that names those within it."""
-    libraries, ids, images = [], [], {}
+    libraries, ids = [], []
+    images: dict[str, Any] = {}
     for name, part in parts.items():
         column = own_keys.get(name)
         libraries.append(np.full(part.n_obs, name, object) if column is None else part.obs[column].astype(str))
@@ -84,7 +85,8 @@ def join_annotations(annotations: list[Annotation]) -> Annotation:
                 gap if getattr(own, field) is None else getattr(own, field)
                 for own, gap in zip(parts, gaps, strict=True)
             ]
-            joined = replace(joined, **{field: np.concatenate(columns)})
+            confidence: dict[str, Any] = {field: np.concatenate(columns)}
+            joined = replace(joined, **confidence)
     if any(own.confidence is not None for own in parts):
         joined = joined.with_learnt(joined.learnt, np.vstack([own.confidences for own in parts]))
     return joined

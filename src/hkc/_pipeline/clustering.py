@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +14,7 @@ from hkc._data.display.colours import tree_colours
 from hkc._data.result.base import Finer, Result, from_params
 from hkc._pipeline.batches import warn_if_regions_are_batches
 from hkc._pipeline.cache import SharedEmbedding, clear_cache
-from hkc._pipeline.depth import warn_if_a_region_is_shallow
+from hkc._pipeline.depth import count_ratios, report_count_ratios, warn_if_a_region_is_shallow
 from hkc._pipeline.embedding import Embedding, build_layout, embed, stored_recipe
 from hkc.core.clustering.request import Request
 from hkc.core.compute.parallel import thread_map
@@ -50,9 +51,11 @@ def find_regions(
     model = method.fit(embedding.points)
     if layout.batches.any():
         warn_if_regions_are_batches(model.labels, layout.batches)
+    result = _result(input, embedding, model)
     if embedding.recipe.values == COUNTS.description:
         warn_if_a_region_is_shallow(embedding.sample, model.labels)
-    result = _result(input, embedding, model)
+        report_count_ratios(ratios := count_ratios(embedding.sample, model.labels, result.tree))
+        result = replace(result, count_ratio=ratios if np.isfinite(ratios).any() else None)
     shared = None
     if is_default(recipe, method):
         shared = SharedEmbedding(input, result.params)

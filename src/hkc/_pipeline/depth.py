@@ -1,4 +1,4 @@
-"""Tell a region that is only a patch of poor capture from a tissue with little RNA."""
+"""Say where regions follow the number of counts, which poor capture lowers as well as a tissue with little RNA."""
 
 from __future__ import annotations
 
@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import nnls
 
+from hkc._data import logg
 from hkc.core.expression.rows import row_totals
 from hkc.core.kernels.lda import one_hot
 
 if TYPE_CHECKING:
     from hkc._types import Array
+    from hkc.core.clustering.dendrogram import Dendrogram
     from hkc.core.expression.projection import Sample
 
 #: A region is suspect if its spots have less than this share of the usual counts. Fat and stroma seldom do.
@@ -22,12 +24,43 @@ SHALLOW = 1 / 8
 LEAST_SHARE = 0.03
 #: It is a tissue of its own if no mixture of the others comes within this χ² a count, beyond chance.
 DISTINCT = 0.25
+#: A split goes by counts if their medians differ by this factor, and the counts alone tell its sides with this AUC.
+COUNT_RATIO, COUNT_AUC = 4, 0.95
+
+
+def _depths(sample: Sample) -> pd.Series:
+    totals = pd.Series(row_totals(sample.matrix))
+    return totals / totals.groupby(sample.layout.sections).transform("median").clip(lower=1)
+
+
+def count_ratios(sample: Sample, labels: Array, tree: Dendrogram) -> Array:
+    """For each split that goes by counts, the left side's median over the right's; NaN for the others."""
+    own, depths, ratios = labels[sample.spots], _depths(sample).to_numpy(), np.full(len(tree.splits), np.nan)
+    for place, split in enumerate(tree.splits):
+        left, right = (np.sort(depths[np.isin(own, side)]) for side in split)
+        if len(left) and len(right):
+            ratio = (np.median(left) + 1e-3) / (np.median(right) + 1e-3)
+            auc = np.searchsorted(right, left).mean() / len(right)
+            if max(ratio, 1 / ratio) >= COUNT_RATIO and max(auc, 1 - auc) >= COUNT_AUC:
+                ratios[place] = ratio
+    return ratios
+
+
+def report_count_ratios(ratios: Array) -> None:
+    """The root's split is worth a warning, since all regions hang on it."""
+    for place in np.flatnonzero(np.isfinite(ratios)):
+        side, factor = ("left", 1 / ratios[place]) if ratios[place] < 1 else ("right", ratios[place])
+        (logg.info if place else logg.warning)(
+            f"split {place + 1} mostly parts spots with few counts from the rest: the median on its {side} is "
+            f"{factor:.0f} times lower. That may be tissue with little RNA, or poor capture. Look at the total counts "
+            "there, and leave such spots out with `mask_obs` if need be."
+        )
 
 
 def warn_if_a_region_is_shallow(sample: Sample, labels: Array) -> None:
     """`sample` holds counts. `labels` has one entry for each of all spots."""
-    own, totals = labels[sample.spots], pd.Series(row_totals(sample.matrix))
-    depths = (totals / totals.groupby(sample.layout.sections).transform("median").clip(lower=1)).groupby(own).median()
+    own = labels[sample.spots]
+    depths = _depths(sample).groupby(own).median()
     for region in depths.index[(depths < SHALLOW) & (np.bincount(own)[depths.index] >= LEAST_SHARE * len(own))]:
         sums = (one_hot(own, own.max() + 1).T @ sample.matrix).toarray()
         if _unexplained(sums[region], sums[depths.index[depths >= SHALLOW]]) < DISTINCT:

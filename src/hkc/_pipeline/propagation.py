@@ -125,5 +125,12 @@ def with_markers(
     return replace(annotation, markers=labels, markers_confidence=confidence.astype(np.float32) if known else None)
 
 
+def with_malignancy(annotation: Annotation, scores: Array, cancer: str, other: str) -> Annotation:
+    """With the call of malignancy as weak labels, in place of those from markers."""
+    cleared = replace(annotation, markers=np.full(len(scores), -1, np.int16))
+    called = cleared.written("markers", [(cancer, scores > 0.5), (other, scores <= 0.5)])
+    return replace(called, markers_confidence=np.maximum(scores, 1 - scores).astype(np.float32))
+
+
 def _scores(logged: Logged, weights: Array, block: sparse.csr_matrix) -> Array:
     return logged.of_block(block) @ weights

@@ -49,7 +49,7 @@ def margin(
         Column of ``.var`` with the names to show for the genes.
     """
     check_choice("kind", kind, ("genes", "course", "composition"))
-    result = store.read(adata := plain_table(adata, table_key), key)
+    result = store.read_regions(adata := plain_table(adata, table_key), key, names=True)
     found = read_margin(adata, key, result)
     if kind == "composition" or column is not None:
         return composition_of(adata, result, found, column)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from hkc._data import store
 from hkc._data.display.sections import sections_of
-from hkc._data.measures.pieces import Pieces
+from hkc._data.measures.patches import Patches
 from hkc._data.read.spatialdata import plain_table
 from hkc._data.result.regions import spots_of
 from hkc.core.space.patches import measure, nearest_patches
@@ -37,8 +37,8 @@ def patches(adata: AnnData, key: str = "hkc", *, near: Any = None, table_key: st
     ``distance`` from edge to edge. Lengths are in the unit of the positions. Where the µm are known, there are also
     ``area_um2``, ``perimeter_um`` and ``distance_um``.
     """
-    result, tables = store.read(adata := plain_table(adata, table_key), key), []
-    (titles, _, codes), pieces = result.titled, Pieces.of(adata, key, result)
+    result, tables = store.read_regions(adata := plain_table(adata, table_key), key, names=True), []
+    (titles, _, codes), pieces = result.titled, Patches.of(adata, key, result)
     sought = None if near is None else pd.Series(spots_of(result, near)).groupby(pieces.ids).mean() > 0.5
     for section in sections_of(adata, result):
         if not len(table := measure(section, pieces.ids, codes, fill=pieces.fill)):

@@ -10,12 +10,11 @@ import pandas as pd
 from hkc._checks import check_integer, check_number
 from hkc._data import store
 from hkc._data.annotation.base import cross_table
-from hkc._data.measures.pieces import Pieces
-from hkc._data.read.expression import stored_source
+from hkc._data.measures.patches import Patches
+from hkc._data.read.counts import read_counts
 from hkc._data.read.samples import as_pseudobulk, read_samples
 from hkc._data.result.regions import spots_of
 from hkc.core.expression.logged import Logged
-from hkc.core.expression.values import require_counts
 from hkc.core.kernels.features import set_sizes
 
 if TYPE_CHECKING:
@@ -74,7 +73,7 @@ def sharing(
     min_share
         A region occurs in a sample if it holds this share of the sample's spots, or half its share of the study.
     """
-    result = store.read(adata, key)
+    result = store.read_tree(adata, key)
     sample_key = sample_key or result.params.get("batch_key") or result.params.get("library_key")
     if sample_key is None:
         raise ValueError(f"{key!r} was found in one section. Name the column of samples with `sample_key`.")
@@ -115,13 +114,13 @@ def pseudobulk(
     sample_key
         Column of ``.obs`` that names the sample; by default the library.
     key
-        Where the result is.
+        Where the result is, or any categorical column of ``.obs``.
     regions
         Leaves, branches or names, as :func:`hkc.tl.annotate` takes them; by default each leaf.
     patches
-        Sum each piece of :func:`patches` apart, and give its id in ``obs[key + "_patch"]``.
+        Sum each patch of :func:`patches` apart, and give its id in ``obs[key + "_patch"]``.
     layer
-        Where the counts are; by default where the result took them from.
+        Where the counts are; by default a layer such as ``"counts"``, or else where the result took its values from.
     min_spots
         Leave out the sums of fewer spots.
 
@@ -131,15 +130,15 @@ def pseudobulk(
     ``n_spots``, and every column that is constant within samples. decoupler's filters find ``psbulk_cells``,
     ``psbulk_counts`` and the layer ``psbulk_props``, the share of spots with a count.
     """
-    result, min_spots = store.read(adata, key), check_integer("min_spots", min_spots, 1)
+    result = store.read_regions(adata, key, names=patches, sample_key=sample_key)
+    min_spots = check_integer("min_spots", min_spots, 1)
     sample_key = sample_key or result.params.get("library_key")
     samples = read_samples(adata, sample_key, labelled := result.leaves >= 0)
-    logged = Logged.of(stored_source(adata, result, layer), np.flatnonzero(labelled))
-    require_counts(logged.values, "A pseudobulk")
+    logged = read_counts(adata, result, layer, np.flatnonzero(labelled), "A pseudobulk")
     if patches and regions is not None:
-        raise ValueError("The pieces have their regions already. Pass `regions` to `hkc.tl.patches`.")
+        raise ValueError("The patches have their regions already. Pass `regions` to `hkc.tl.patches`.")
     counts, seen, own = (
-        _by_piece(logged, samples, Pieces.of(adata, key, result), key)
+        _by_patch(logged, samples, Patches.of(adata, key, result), key)
         if patches
         else _by_region(logged, samples, result, regions, key)
     )
@@ -162,26 +161,22 @@ def _by_region(
         dict.fromkeys(result.labels) if regions is None else [regions] if isinstance(regions, str | int) else regions
     )
     parts, nodes = _parts([spots_of(result, region) for region in wanted], result.leaves >= 0)
-    n, k = len(samples.table), nodes.shape[1]
-    groups = np.where(samples.codes >= 0, samples.codes * k + parts, -1)
-    counts, seen = (
-        (nodes @ logged.sums(groups, n * k, seen=own).reshape(n, k, -1)).reshape(n * len(wanted), -1)
-        for own in (False, True)
-    )
+    n = len(samples.table)
+    counts, seen = (logged.sums_by_sample(samples.codes, parts, (n, nodes.shape[1]), seen=own) for own in (False, True))
     titles = [",".join(map(str, region)) if isinstance(region, tuple) else str(region) for region in wanted]
     rows = {
         "sample": np.arange(n).repeat(len(wanted)),
         key: pd.Categorical(titles * n, list(dict.fromkeys(titles))),
-        "n_spots": (set_sizes(groups, n * k).reshape(n, k) @ nodes.T).ravel(),
+        "n_spots": (counts.sizes @ nodes.T).ravel(),
     }
-    return counts, seen, pd.DataFrame(rows)
+    return np.vstack(nodes @ counts.counts), np.vstack(nodes @ seen.counts), pd.DataFrame(rows)
 
 
-def _by_piece(logged: Logged, samples: Samples, pieces: Pieces, key: str) -> tuple[Array, Array, pd.DataFrame]:
-    known, groups, n = (samples.codes >= 0) & (pieces.ids >= 0), np.full(len(pieces.ids), -1), len(samples.table)
-    pairs, groups[known] = np.unique((pieces.ids.astype(np.int64) * n + samples.codes)[known], return_inverse=True)
+def _by_patch(logged: Logged, samples: Samples, patches: Patches, key: str) -> tuple[Array, Array, pd.DataFrame]:
+    known, groups, n = (samples.codes >= 0) & (patches.ids >= 0), np.full(len(patches.ids), -1), len(samples.table)
+    pairs, groups[known] = np.unique((patches.ids.astype(np.int64) * n + samples.codes)[known], return_inverse=True)
     ids, sample = np.divmod(pairs, n)
-    rows = {"sample": sample, key: pieces.titled(ids), f"{key}_patch": ids, "n_spots": set_sizes(groups, len(ids))}
+    rows = {"sample": sample, key: patches.titled(ids), f"{key}_patch": ids, "n_spots": set_sizes(groups, len(ids))}
     return logged.sums(groups, len(ids)), logged.sums(groups, len(ids), seen=True), pd.DataFrame(rows)
 
 

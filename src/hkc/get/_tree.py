@@ -23,11 +23,12 @@ def tree(adata: AnnData, key: str = "hkc", *, finest: bool = False) -> pd.DataFr
 
     A leaf goes by its label, and a branch by the split that divides it (``"split 2"``).
     :func:`hkc.tl.annotate` takes both. The columns are ``parent``, ``side``, ``split``,
-    ``leaves``, ``name``, ``n_obs``, ``height`` and ``support``. With `finest` it is the whole stored
+    ``leaves``, ``name``, ``n_obs``, ``height``, ``support`` and ``few_counts``, which marks a side that differs from
+    the other mostly by its low total counts. With `finest` it is the whole stored
     tree, as :func:`hkc.tl.cut` would label its last level. The further column ``region``
     then has the word that :func:`hkc.tl.annotate` takes for each node.
     """
-    result = store.read(adata, key)
+    result = store.read_tree(adata, key)
     words = node_names(result)
     result = cut_result(result, result.whole.tree.n_leaves, key) if finest else result
     splits, sizes = result.tree.split_of, result.sizes
@@ -45,6 +46,7 @@ def tree(adata: AnnData, key: str = "hkc", *, finest: bool = False) -> pd.DataFr
             "n_obs": sizes[list(node)].sum(),
             "height": result.tree.heights[split - 1] if split else 0.0,
             "support": support[split - 1] if split else np.nan,
+            "few_counts": node in result.few_counts,
         } | ({"region": words[node]} if finest else {})
     return pd.DataFrame(rows.values()).astype({"split": "Int64"}).set_index("node")
 

@@ -17,7 +17,7 @@ from hkc._checks import check_number
 from hkc._data import store
 from hkc._data.annotation.marks.classes import classification
 from hkc._data.display.sections import Section, places_of, sections_of
-from hkc._data.measures.pieces import Pieces
+from hkc._data.measures.patches import Patches
 from hkc._data.read.spatialdata import add_shapes, plain_table
 from hkc._data.read.units import pixels_of
 from hkc._files import whole_or_nothing
@@ -68,7 +68,7 @@ def write_outlines(
     if path is None and table is adata:
         raise ValueError("An AnnData cannot hold shapes. Name the `path` of a GeoJSON file.")
     sections = sections_of(table, result, library_id=library_id)
-    pieces = Pieces.of(table, key, result)
+    pieces = Patches.of(table, key, result)
     frames = [_frame(section, pieces) for section in sections]
     if path is not None:
         if len(sections) > 1:
@@ -98,7 +98,7 @@ def _factor(adata: Any, sections: list[Section], scale: float | str) -> float:
 
 def outlines_by_library(adata: Any, key: str, scale: float | str) -> Iterator[tuple[str, str]]:
     """For each library, a file's name and its GeoJSON."""
-    pieces = Pieces.of(adata, key, result := store.read(adata, key))
+    pieces = Patches.of(adata, key, result := store.read(adata, key))
     suffixes = file_suffixes(places_of(adata, result, np.flatnonzero(result.leaves >= 0)).libraries.categories)
     for library, planes in groupby(sections_of(adata, result, library_id=list(suffixes)), lambda one: one.library):
         sections, suffix = list(planes), suffixes[library or next(iter(suffixes))]
@@ -106,7 +106,7 @@ def outlines_by_library(adata: Any, key: str, scale: float | str) -> Iterator[tu
         yield f"outlines{suffix}.geojson", _geojson(sections, frames, result, _factor(adata, sections, scale))
 
 
-def _frame(section: Section, pieces: Pieces) -> pd.DataFrame:
+def _frame(section: Section, pieces: Patches) -> pd.DataFrame:
     rows = [
         (pieces.titles[pieces.regions[id]], pieces.colours[pieces.regions[id]], id, shape)
         for id, shape in sorted(outlines(section, pieces.ids, fill=pieces.fill).items())

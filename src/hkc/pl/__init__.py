@@ -2,7 +2,9 @@
 
 from ._comparison import hkc_comparison
 from ._composition import hkc_composition
+from ._copy_number import hkc_copy_number
 from ._dendrogram import hkc_dendrogram
+from ._differential_expression import hkc_differential_expression
 from ._evidence import hkc_evidence
 from ._explorer import hkc_explorer
 from ._margin import hkc_margin
@@ -12,7 +14,9 @@ from ._spatial import hkc_spatial
 __all__ = [
     "hkc_comparison",
     "hkc_composition",
+    "hkc_copy_number",
     "hkc_dendrogram",
+    "hkc_differential_expression",
     "hkc_evidence",
     "hkc_explorer",
     "hkc_margin",

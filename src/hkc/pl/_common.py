@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 Save: TypeAlias = bool | str | Path | None
 Palette: TypeAlias = str | Sequence[Any] | Mapping[str, Any] | None
 INK = "#222222"
+#: For what rises, and what falls.
+UP, DOWN = "#c2403a", "#2f6db5"
 
 
 def literal(text: str) -> str:

@@ -83,7 +83,7 @@ def hkc_margin(
     -------
     The lists of axes ``"maps"``, ``"genes"`` and ``"composition"``, unless shown.
     """
-    result = store.read(adata := plain_table(adata, table_key), key)
+    result = store.read_regions(adata := plain_table(adata, table_key), key, names=True)
     margin = read_margin(adata, key, result)
     symbols = pd.Index(symbols_of(adata, margin.table.index, gene_symbols))
     chosen = _chosen(margin.table, symbols, genes, check_integer("n_genes", n_genes, 1))

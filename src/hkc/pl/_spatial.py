@@ -131,7 +131,7 @@ def hkc_spatial(
         As in Scanpy, True or a suffix for a file in ``scanpy.settings.figdir``. A `Path`, or a
         string with a folder in it, is taken as the file itself.
     """
-    result = store.read(adata, key)
+    result = store.read_regions(adata, key, names=True)
     sides = None if split is None else result.tree.splits[check_integer("split", split, 1, len(result.tree.splits)) - 1]
     check_number("size", size, 0, np.inf)
     find = partial(

@@ -5,7 +5,9 @@ from ._border_distance import border_distance
 from ._compare import compare
 from ._concat import concat
 from ._cut import cut
+from ._differential_expression import differential_expression
 from ._hkc import hkc
+from ._malignancy import malignancy
 from ._margin import margin
 from ._mark import mark
 from ._nest import delete_names, nest
@@ -24,7 +26,9 @@ __all__ = [
     "concat",
     "cut",
     "delete_names",
+    "differential_expression",
     "hkc",
+    "malignancy",
     "margin",
     "mark",
     "nest",

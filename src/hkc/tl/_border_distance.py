@@ -38,7 +38,7 @@ def border_distance(adata: AnnData, region: Any, key: str = "hkc", *, copy: bool
     spots without a label, and in a piece that has no such border. A later call that changes the region warns
     that it is out of date. For µm, see :func:`margin`.
     """
-    result = store.read(adata, key)
+    result = store.read_regions(adata, key, names=True)
     with scanpy_threads(None):
         distances = border_distances(adata, result, region, np.flatnonzero(result.leaves >= 0))
     measure = store.Measure(distances, regions := [parts_of(region)], store.basis_of(result, regions))

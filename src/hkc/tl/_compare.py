@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hkc._data import logg, store
-from hkc._data.read.samples import design_of, read_samples, shared_origin
+from hkc._data.read.samples import design_of, read_samples, warn_of_shared_origin
 from hkc._data.read.slots import target_of
 from hkc._data.result.base import Comparison
 from hkc.core.comparison import compare_splits, shares_by_split
@@ -36,7 +36,7 @@ def compare(
     Samples are the replicates, never spots. A sample's balance is the log ratio of its spots on the
     left and on the right, so a region that grows shows at its own split and those above it, and
     leaves the others alone. A sample that lacks the whole branch is left out of that test, and so is
-    a group with fewer than two samples left. No p-value is below that of dealing the groups at random.
+    a group with fewer than two samples left. No p-value is below that of a permutation of the groups.
 
     Parameters
     ----------
@@ -61,7 +61,7 @@ def compare(
     -------
     Adds ``comparison`` to ``.uns[key]``, in place of an earlier one; read it with :func:`hkc.get.comparison`.
     """
-    result = store.read(adata, key)
+    result = store.read_tree(adata, key)
     if not result.tree.splits:
         raise ValueError(
             f"{key!r} has one region, so there is no split to test. Choose a finer level with `hkc.tl.cut`."
@@ -74,12 +74,7 @@ def compare(
         {"groupby": [groupby], "pair_key": [pair_key] if pair_key else [], "covariates": covariates},
     )
     design, k = design_of(samples.table, groupby, reference, pair_key, covariates), result.tree.n_leaves
-    if (origin := shared_origin(adata, samples, groupby)) is not None:
-        warnings.warn(
-            f"Several samples of {sample_key!r} share their {origin!r} and their group. If that is where they come "
-            f"from, they are no replicates, and the p-values are far too small: pass `sample_key={origin!r}`.",
-            stacklevel=2,
-        )
+    warn_of_shared_origin(adata, samples, sample_key, groupby)
     if (least := design.least_pvalue()) >= 0.05:
         warnings.warn(
             f"With these samples, no p-value can fall below {least:.2g}, so the design cannot reach 0.05: it takes "

@@ -50,7 +50,7 @@ def margin(
     region
         A name or a parent, a label, a branch such as ``"split 2"``, or a tuple of these.
     key
-        Where the result is.
+        Where the result is, or any categorical column of ``.obs``.
     sample_key
         Column of ``.obs`` that names the replicate, such as the patient. Each gets its own slope, and three or more
         get a t-test. Without it there are no p-values, since the spots of a section are no replicates.
@@ -75,7 +75,10 @@ def margin(
     >>> hkc.tl.margin(study, "cancer", sample_key="patient", max_distance=1000)
     """
     table = plain_table(adata, table_key)
-    result, min_obs = store.read(table, key), check_integer("min_obs", min_obs, 1)
+    result, min_obs = (
+        store.read_regions(table, key, names=True, sample_key=sample_key),
+        check_integer("min_obs", min_obs, 1),
+    )
     width = None if band_width is None else check_number("band_width", band_width, 0, np.inf)
     reach = None if max_distance is None else check_number("max_distance", max_distance, 0, np.inf)
     check_writable(table, copy=copy)

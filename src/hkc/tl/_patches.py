@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from hkc._checks import check_integer
 from hkc._data import logg, store
 from hkc._data.display.sections import sections_of
-from hkc._data.measures.pieces import number_pieces
+from hkc._data.measures.patches import number_patches
 from hkc._data.read.slots import check_writable, target_of
 from hkc._data.read.spatialdata import plain_table
 from hkc._data.result.regions import parts_of
@@ -30,48 +31,52 @@ def patches(
     table_key: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
-    """Give each spot its piece: one follicle, gland or nest of tumour.
+    """Give each spot its patch: one follicle, gland or nest of tumour.
 
-    :func:`hkc.get.patches`, :func:`hkc.io.write_outlines` and :func:`hkc.get.pseudobulk` then use these pieces.
+    :func:`hkc.get.patches`, :func:`hkc.io.write_outlines` and :func:`hkc.get.pseudobulk` then use these patches.
 
     Parameters
     ----------
     adata
         An AnnData or a SpatialData that holds a result of :func:`hkc.tl.hkc`.
     key
-        Where the result is.
+        Where the result is, or any categorical column of ``.obs``.
     regions
         A list of the regions to look in; by default each name, or else each label. A parent, a branch or a tuple
-        counts as one, so that a structure with several layers is one piece.
+        counts as one, so that a structure with several layers is one patch.
     split
         Part structures that touch, where the neck between them is thinner than 0.9 of the thinner one.
     fill_holes
-        Count what a piece encloses as part of it, unless that is another piece: a lumen, or spots of a region
+        Count what a patch encloses as part of it, unless that is another patch: a lumen, or spots of a region
         that was not asked for.
     min_obs
-        Drop the pieces of fewer spots.
+        Drop the patches of fewer spots.
     table_key, copy
         As in :func:`hkc.tl.hkc`.
 
     Returns
     -------
-    Sets ``.obs[key + "_patch"]``, a categorical of numbers that is missing outside all pieces.
+    Sets ``.obs[key + "_patch"]``, a categorical of numbers that is missing outside all patches.
 
     Examples
     --------
     >>> hkc.tl.patches(adata, regions=["follicle"], split=True, fill_holes=True, min_obs=20)
     """
     table = plain_table(adata, table_key)
-    result, min_obs = store.read(table, key), check_integer("min_obs", min_obs, 1)
+    result, min_obs = store.read_regions(table, key, names=True), check_integer("min_obs", min_obs, 1)
     check_writable(table, copy=copy)
-    wanted = None if regions is None else list(map(parts_of, regions if isinstance(regions, list) else [regions]))
+    wanted = (
+        None
+        if regions is None
+        else list(map(parts_of, regions if isinstance(regions, list | pd.Index | np.ndarray) else [regions]))
+    )
     basis = store.basis_of(result, wanted)
     with scanpy_threads(None):
-        ids = number_pieces(sections_of(table, result), basis, split=split, fill=fill_holes, least=min_obs)
+        ids = number_patches(sections_of(table, result), basis, split=split, fill=fill_holes, least=min_obs)
     if not (n := ids.max() + 1):
-        raise ValueError(f"No piece has {min_obs} spot(s). Lower `min_obs`, or choose other `regions`.")
+        raise ValueError(f"No patch has {min_obs} spot(s). Lower `min_obs`, or choose other `regions`.")
     options = {"split": bool(split), "fill_holes": bool(fill_holes), "min_obs": min_obs}
     measure = store.Measure(pd.Categorical.from_codes(ids, list(range(n))), wanted, basis, options)
     store.write_measure(table := target_of(table, copy=copy), key, "patch", measure)
-    logg.info(f"added {n} pieces to `.obs['{key}_patch']`")
+    logg.info(f"added {n} patches to `.obs['{key}_patch']`")
     return table if copy else None

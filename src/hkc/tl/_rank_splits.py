@@ -12,9 +12,11 @@ from hkc._data import logg, store
 from hkc._data.read.expression import has_expression, stored_source, symbols_of
 from hkc._data.read.gene_lists import is_mito_or_ribo
 from hkc._data.read.modalities import read_modalities
+from hkc._data.read.samples import sample_codes
 from hkc._data.read.slots import target_of
 from hkc._data.settings import scanpy_threads
-from hkc._pipeline.markers import rank_markers, read_logged
+from hkc._pipeline.markers import Ranker, rank_markers
+from hkc.core.expression.logged import Logged
 from hkc.core.expression.markers import METHODS
 
 if TYPE_CHECKING:
@@ -27,14 +29,17 @@ def rank_splits(
     *,
     method: Literal["wilcoxon", "t-test", "t-test_overestim_var"] = "wilcoxon",
     n_genes: int = 100,
+    sample_key: str | None = None,
     layer: str | None = None,
     max_spots: int = 5000,
     exclude_mito_ribo: bool = False,
     gene_symbols: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
-    """Rank the genes that part the two sides of each split, with Scanpy's tests on normalised values.
+    """Rank the marker genes of each split's two sides, with Scanpy's tests on normalised values.
 
+    In a study, the sides are compared within samples, so that a patient's own genes mark no region. Counts then get
+    the paired test of :func:`differential_expression`, and other values get `method` on as many spots of each side.
     The columns of the result's `modalities`, such as proteins and cell types, are ranked too.
     The p-values rank genes and prove nothing: the sides were made from the same data, and
     neighbouring spots are not independent.
@@ -49,6 +54,8 @@ def rank_splits(
         The test, as in ``scanpy.tl.rank_genes_groups``.
     n_genes
         Genes to keep for each side.
+    sample_key
+        Column of ``.obs`` that names the sample; by default the result's batches or sections.
     layer
         Where the expression is; by default where the result took it from.
     max_spots
@@ -65,17 +72,18 @@ def rank_splits(
     Adds ``markers`` to ``.uns[key]``; read them with :func:`hkc.get.split_markers`. A split with
     fewer than two spots on a side gets none.
     """
-    result = store.read(adata, key)
+    result = store.read_tree(adata, key)
     check_choice("method", method, METHODS)
     n_genes, max_spots = check_integer("n_genes", n_genes, 1), check_integer("max_spots", max_spots, 2)
     start = logg.info("ranking genes for each split")
     keys, shares = (result.params.get(name, ()) for name in ("modalities", "modality_shares"))
     modalities = read_modalities(adata, keys, shares, np.arange(len(result.leaves)))
-    source = stored_source(adata, result, layer) if layer or not keys or has_expression(adata, result) else None
+    ranker, logged = Ranker(sample_codes(adata, result, sample_key), max_spots, method), None
     with scanpy_threads(None):
-        logged = None if source is None else read_logged(source, result)
+        if layer or not keys or has_expression(adata, result):
+            logged = Logged.of(stored_source(adata, result, layer), np.flatnonzero(result.leaves >= 0))
         hidden = logged and exclude_mito_ribo and is_mito_or_ribo(symbols_of(adata, logged.names, gene_symbols))
-        markers = rank_markers(logged, modalities, result, hidden, method=method, n_genes=n_genes, max_spots=max_spots)
+        markers = rank_markers(logged, modalities, result, ranker, hidden, n_genes)
     result = replace(result, markers=markers)
     adata = target_of(adata, copy=copy)
     store.update(adata, key, result)

@@ -11,7 +11,7 @@ import pandas as pd
 from hkc._data import store
 from hkc._data.read.expression import stored_source
 from hkc._data.read.gene_lists import check_lists, gene_columns
-from hkc._pipeline.markers import read_logged
+from hkc.core.expression.logged import Logged
 from hkc.core.expression.markers import MIN_SCORE, MIN_Z, score_sets
 
 if TYPE_CHECKING:
@@ -51,7 +51,7 @@ def suggest_names(
     check_lists(markers)
     if not (nodes := result.tree.nodes[1:]):
         raise ValueError(f"{key!r} has one region. Choose a finer level with `hkc.tl.cut`.")
-    logged = read_logged(stored_source(adata, result), result)
+    logged = Logged.of(stored_source(adata, result), np.flatnonzero(result.leaves >= 0))
     sets = gene_columns(adata, logged.names, markers, gene_symbols)
     rows = np.sort(np.random.default_rng(0).permutation(np.flatnonzero(result.leaves >= 0))[:_MAX_SPOTS])
     scores, z = score_sets(logged.take(rows), sets, np.array([np.isin(result.leaves[rows], node) for node in nodes]))

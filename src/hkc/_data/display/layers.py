@@ -10,10 +10,10 @@ import numpy as np
 from hkc._data import store
 from hkc._data.annotation.base import as_names
 from hkc._data.annotation.names import Names
-from hkc._data.display.colours import as_hex, distinct_colours
 from hkc._data.display.sections import places_of
 from hkc._data.read.expression import stored_source, symbols_of
 from hkc._data.read.slots import obs_column
+from hkc._data.result.column import column_colours
 from hkc.core.compute.parallel import blocks
 from hkc.core.expression.logged import Logged
 from hkc.core.space.neighbours import build_graph
@@ -65,11 +65,7 @@ def column_layer(adata: AnnData, name: str) -> Layer:
         return Layer(column.to_numpy(np.float64, na_value=np.nan))
     if len((found := as_names(column)).categories) > MAX_CATEGORIES:
         raise ValueError(f"`.obs[{name!r}]` has more than {MAX_CATEGORIES} categories. Choose another column.")
-    known = as_hex(adata.uns.get(f"{name}_colors", ()))
-    own = list(as_names(column.cat.categories.to_list())) if column.dtype == "category" else []
-    by_name = dict(zip(own, known, strict=True)) if len(own) == len(known) else {}
-    colours = [by_name[title] for title in found.categories] if by_name else distinct_colours([], len(found.categories))
-    return Layer(found.codes.astype(np.int32), list(found.categories), colours)
+    return Layer(found.codes.astype(np.int32), list(found.categories), column_colours(adata, name, found))
 
 
 def layer_of(adata: AnnData, result: Result, name: str, gene_symbols: str | None, n_hops: int = 0) -> Layer:

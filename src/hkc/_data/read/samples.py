@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +18,7 @@ from hkc.core.comparison import Design
 if TYPE_CHECKING:
     from collections.abc import Mapping, Sequence
 
+    from hkc._data.result.base import Result
     from hkc._types import Array
 
 
@@ -45,8 +47,8 @@ def read_samples(
             columns[name] = column = obs_column(adata, name, argument)
             if not constant(column) or column.iloc[first].isna().any():
                 raise ValueError(
-                    f"`{argument}`: `.obs[{name!r}]` must have one value in each sample of {sample_key!r}, and no "
-                    "gaps. "
+                    f"`{argument}`: `.obs[{name!r}]` varies within a sample of {sample_key!r}, or has gaps. "
+                    "It must have one value in each sample. "
                     "If a sample has spots of several groups, make a column that names each part, and pass the "
                     "whole as `pair_key`."
                 )
@@ -62,21 +64,21 @@ def read_samples(
     )
 
 
-def shared_origin(adata: AnnData, samples: Samples, groupby: str) -> str | None:
+def _shared_origin(adata: AnnData, samples: Samples, groupby: str | None) -> str | None:
     """A column by which several samples of one group come from one source, such as the patient.
 
     It parts the groups further. If it runs across them, only its title tells a patient from a covariate.
     """
     rows = np.flatnonzero(samples.codes >= 0)
     first = rows[np.unique(samples.codes[rows], return_index=True)[1]]
-    groups, found = pd.factorize(samples.table[groupby])[0], {}
+    groups, found = pd.factorize(samples.table[groupby])[0] if groupby else 0 * first, {}
     for name, column in adata.obs.items():
         if column.dtype.kind in "fb" or not 1 < (n := column.iloc[first].nunique()) < len(first):
             continue
         codes = pd.factorize(column)[0]
         cells = len(set(zip(codes[first], groups, strict=True)))
         titled = re.search("patient|donor|subject|animal|mouse|individual", str(name), re.IGNORECASE) is not None
-        nested = groups.max() + 1 < cells < len(first) and (cells == n or titled)
+        nested = groups.max() + 1 < cells < len(first) and (titled or (cells == n and groupby is not None))
         if nested and (codes[rows] == codes[first][samples.codes[rows]]).all() and (codes[first] >= 0).all():
             found[str(name)] = titled, n
     return max(found, key=found.__getitem__, default=None)
@@ -97,19 +99,34 @@ def design_of(
     if reference is not None:
         check_choice("reference", str(reference), list(sizes.index))
         groups = groups.reorder_categories([str(reference), *sizes.index.drop(str(reference))])
-    others = table[list(covariates)].assign(**({pair_key: table[pair_key].astype(str)} if pair_key else {}))
-    values = pd.get_dummies(others).to_numpy(float) if others.shape[1] else np.empty((len(table), 0))
-    if not np.isfinite(values).all():
-        raise ValueError(f"`covariates` {list(covariates)} must be finite. Fix those columns.")
-    values = (values - values.mean(axis=0)) / np.maximum(values.std(axis=0), 1e-30)
+    values, others = covariate_columns(table, pair_key, covariates), [*covariates, *filter(None, [pair_key])]
     rank = np.linalg.matrix_rank(np.column_stack([np.ones(len(table)), values]))
     full = np.linalg.matrix_rank(np.column_stack([np.eye(len(sizes))[groups.codes], values]))
     if full < rank + len(sizes) - 1 or full >= len(table):
         raise ValueError(
-            f"The effect of {groupby!r} cannot be told from that of {list(others)} in {len(table)} samples. Drop "
-            "one of them."
+            f"The effect of {groupby!r} cannot be told from that of {others} in {len(table)} samples. Drop one of them."
         )
     return Design(groups, values, pd.factorize(table[pair_key])[0] if pair_key else np.zeros(len(table), int))
+
+
+def covariate_columns(table: pd.DataFrame, pair_key: str | None, covariates: Sequence[str]) -> Array:
+    """Standardised numbers, and indicators of categories and pairs."""
+    others = table[list(covariates)].assign(**({pair_key: table[pair_key].astype(str)} if pair_key else {}))
+    values = pd.get_dummies(others).to_numpy(float) if others.shape[1] else np.empty((len(table), 0))
+    if not np.isfinite(values).all():
+        raise ValueError(f"`covariates` {list(covariates)} must be finite. Fix those columns.")
+    return (values - values.mean(axis=0)) / np.maximum(values.std(axis=0), 1e-30)
+
+
+def warn_of_shared_origin(adata: AnnData, samples: Samples, sample_key: str, groupby: str | None) -> None:
+    """Sections of one patient are no replicates."""
+    if (origin := _shared_origin(adata, samples, groupby)) is not None:
+        warnings.warn(
+            f"Several samples of {sample_key!r} share their {origin!r}{' and their group' * bool(groupby)}. If that is "
+            f"where they come from, they are no replicates, and the p-values are far too small: pass "
+            f"`sample_key={origin!r}`.",
+            stacklevel=3,
+        )
 
 
 def as_pseudobulk(counts: Array, shares: Array, obs: pd.DataFrame, genes: pd.Index, adata: AnnData) -> AnnData:
@@ -120,3 +137,10 @@ def as_pseudobulk(counts: Array, shares: Array, obs: pd.DataFrame, genes: pd.Ind
         else pd.DataFrame(index=genes)
     )
     return AnnData(counts, obs, known.copy(), layers={"psbulk_props": shares})
+
+
+def sample_codes(adata: AnnData, result: Result, sample_key: str | None = None) -> Array:
+    """Each spot's sample or -1: by `sample_key`, or else by the batches or sections of `result`."""
+    stored = [result.params.get(name) for name in ("batch_key", "library_key")]
+    sample_key = sample_key or next((name for name in stored if name in adata.obs), None)
+    return read_samples(adata, sample_key, result.leaves >= 0, {}).codes

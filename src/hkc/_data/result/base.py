@@ -71,6 +71,8 @@ class Result:
     names: list[str] | None = None
     #: From `split_support`; one value a split.
     support: Array | None = None
+    #: For each split, the ratio of its sides' median counts if it mostly parts spots by those, else NaN.
+    count_ratio: Array | None = None
     #: From `rank_splits`; one row a split, side and gene.
     markers: pd.DataFrame | None = None
     evidence: pd.DataFrame | None = None
@@ -87,6 +89,8 @@ class Result:
     run: int | None = None
     #: The version of hkc that found the regions; empty if that was before it was recorded.
     version: str = __version__
+    #: Whether this stands for a column of ``.obs`` that hkc did not make.
+    is_column: bool = False
 
     @property
     def whole(self) -> Finer:
@@ -149,6 +153,12 @@ class Result:
         number[order] = np.arange(len(order))
         colours = [(code < len(names) and names[titles[code]].colour) or self.colours[main[code]] for code in order]
         return Titled(list(titles[order]), colours, number[codes])
+
+    @property
+    def few_counts(self) -> set[tuple[int, ...]]:
+        """The nodes that their split parts from the other side mostly by having few counts."""
+        ratios = () if self.count_ratio is None else self.count_ratio
+        return {split[int(ratio > 1)] for split, ratio in zip(self.tree.splits, ratios, strict=False) if ratio > 0}
 
     def title_of(self, node: tuple[int, ...]) -> str:
         """The finest title that stands for all leaves under a node, or nothing."""

@@ -27,8 +27,9 @@ def cut_result(result: Result, k: int, parent: str | None, splits: Collection[in
     leaves = np.append(region, np.int32(-1))[whole.leaves]
     colours = split_colours([result.colour_of(node) for node in nodes], nodes, set_sizes(leaves, k))
     names = result.names and [result.annotation.names.common(result.names[leaf] for leaf in node) for node in nodes]
-    support = (
-        None if result.support is None else np.array([result.support[j - 1] if j < n_old else np.nan for j in numbers])
+    support, count_ratio = (
+        None if own is None else np.array([own[j - 1] if j < n_old else np.nan for j in numbers])
+        for own in (result.support, result.count_ratio)
     )
     markers = None if result.markers is None else result.markers[result.markers["split"].isin(numbers)]
     if markers is not None:
@@ -43,6 +44,7 @@ def cut_result(result: Result, k: int, parent: str | None, splits: Collection[in
         params=result.params | {"n_clusters": k},
         names=names,
         support=support,
+        count_ratio=count_ratio,
         markers=markers,
         parent=parent,
         comparison=None,
@@ -103,6 +105,7 @@ def graft_result(result: Result, leaf: int, branch: Result) -> Result:
         params=result.params | {"n_clusters": result.tree.n_leaves + k - 1},
         names=None if result.names is None else spliced(result.names, [result.names[leaf]] * k),
         support=None if result.support is None else np.append(result.support, np.full(k - 1, np.nan)),
+        count_ratio=None if result.count_ratio is None else np.append(result.count_ratio, np.full(k - 1, np.nan)),
         comparison=None,
         run=None,
     )

@@ -6,6 +6,7 @@ import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 if TYPE_CHECKING:
     from hkc._data.result.base import Result
@@ -29,7 +30,7 @@ def node_names(result: Result) -> dict[Node, str]:
 
 def parts_of(region: Any) -> list[str]:
     """The single regions in one, or in several."""
-    if isinstance(region, tuple | frozenset | list):
+    if isinstance(region, tuple | frozenset | set | list | pd.Index | np.ndarray):
         return [part for one in region for part in parts_of(one)]
     return [str(region)]
 
@@ -48,6 +49,8 @@ def node_of(result: Result, part: str) -> Node:
     titles = result.titles if is_name(result, part) or part not in result.labels else result.labels
     if found := [node for node, title in zip(nodes, titles, strict=True) if title in family]:
         return sum(found, ())
+    if result.is_column:
+        raise KeyError(f"There is no category {part!r}. Use one of {result.labels[:50]}.")
     if (match := re.fullmatch(r"split (\d+)(?: (left|right))?", part)) and 1 <= int(match[1]) < tree.n_leaves:
         split = tree.splits[int(match[1]) - 1]
         return split[_SIDES.index(match[2])] if match[2] else sum(split, ())

@@ -81,6 +81,8 @@ def _clear(adata: AnnData, key: str) -> None:
     was_result = is_result(adata.uns.get(key))
     forget_names(adata, key)
     forget_measures(adata, key)
+    for own in (key, *name_keys(adata, key)):
+        adata.uns.pop(f"{own}_differential", None)
     remove_columns(adata, key, of_regions=was_result)
     if was_result:
         del adata.uns[key]

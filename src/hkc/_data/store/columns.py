@@ -74,7 +74,13 @@ def is_bookkeeping(column: str) -> bool:
     """Whether a column of ``.obs`` is there only for hkc to read."""
     layers = "_name_id", "_name_learnt", "_name_branch", "_name_markers", "_name_markers_confidence", STORED
     return column.endswith(
-        ("_leaf_id", "_finest", *layers, *(kind + BASIS for kind in ("distance", "patch", "margin")))
+        (
+            "_leaf_id",
+            "_finest",
+            "_malignancy_reference",
+            *layers,
+            *(kind + BASIS for kind in ("distance", "patch", "margin")),
+        )
     )
 
 

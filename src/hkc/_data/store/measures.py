@@ -1,4 +1,4 @@
-"""What was measured on the regions: distances, pieces and margins. Each knows the spots that it rests on."""
+"""What was measured on the regions: distances, patches and margins. Each knows the spots that it rests on."""
 
 from __future__ import annotations
 

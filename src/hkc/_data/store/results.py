@@ -22,7 +22,8 @@ from hkc._data.display.colours import as_hex
 from hkc._data.display.palettes import with_name_colours
 from hkc._data.read.slots import all_or_nothing, check_anndata
 from hkc._data.result.base import Comparison, Finer, Result
-from hkc._data.store.columns import BASE, integers, is_result, level_of, owner, strings
+from hkc._data.result.column import column_result
+from hkc._data.store.columns import BASE, has_result, integers, is_result, level_of, owner, strings
 from hkc._data.store.measures import review_measures
 from hkc._data.store.names import chosen_colours, names_have_changed, names_table, read_annotation, write_annotation
 from hkc._data.store.scanpy_slots import forget_scanpy_results, write_column
@@ -71,6 +72,7 @@ def update(adata: AnnData, key: str, result: Result) -> None:
         "linkage": result.tree.to_linkage(),
         "labels": strings(result.labels),
         "support": result.support,
+        "count_ratio": result.count_ratio,
         "markers": None if result.markers is None else _columns(result.markers),
         "comparison": result.comparison and {**vars(result.comparison), "table": _columns(result.comparison.table)},
     }
@@ -116,6 +118,7 @@ def _with_findings(result: Result, entry: Mapping[str, Any]) -> Result:
     return replace(
         result,
         support=np.asarray(entry["support"]) if "support" in entry else None,
+        count_ratio=np.asarray(entry["count_ratio"]) if "count_ratio" in entry else None,
         markers=_table(entry, "markers"),
         comparison=_read_comparison(entry.get("comparison")),
     )
@@ -147,7 +150,6 @@ def read(adata: AnnData, key: str, *, quiet: bool = False) -> Result:
         chosen = dict(zip(categories, shown, strict=True))
         colours = [chosen.get(label, colour) for label, colour in zip(labels, colours, strict=True)]
     confidence, unmatched = adata.obs.get(f"{key}_confidence"), adata.obs.get(f"{key}_unmatched")
-    params = {**entry["params"], **entry.get("reading", {})}
     result = Result(
         tree=Dendrogram.from_linkage(entry["linkage"]),
         leaves=leaves,
@@ -156,7 +158,7 @@ def read(adata: AnnData, key: str, *, quiet: bool = False) -> Result:
         labels=labels,
         annotation=Annotation.empty(adata.n_obs),
         colours=colours,
-        params={name: value.tolist() if hasattr(value, "tolist") else value for name, value in params.items()},
+        params=_params(entry),
         names=list(map(str, entry["names"])) if "names" in entry else None,
         evidence=_table(entry, "evidence"),
         modalities=_table(entry, "modalities"),
@@ -171,6 +173,34 @@ def read(adata: AnnData, key: str, *, quiet: bool = False) -> Result:
         logg.warning(f"regions {gone} of {key!r} have no spots in this AnnData; they stay in the tree, empty")
     annotation = read_annotation(adata, key, result, written if f"{key}_leaf_id" in adata.obs else leaves)
     return _with_findings(result if annotation is None else with_name_colours(result.annotated(annotation)), entry)
+
+
+def read_regions(adata: AnnData, key: str, *, names: bool, sample_key: str | None = None) -> Result:
+    """A result, or any categorical column. Logs whether the caller goes by its `names` or by its leaves."""
+    check_anndata(adata)
+    if has_result(adata, key) or key not in adata.obs or f"{key}_leaf_id" in adata.obs:
+        return read_tree(adata, key, names=names)
+    # The result that a column was derived from comes first.
+    results = sorted((own for own in adata.uns if is_result(adata.uns[own])), key=lambda own: not key.startswith(own))
+    params = _params(adata.uns[results[0]]) if results else {}
+    return column_result(adata, key, params, sample_key)
+
+
+def read_tree(adata: AnnData, key: str, *, names: bool = False) -> Result:
+    """A result. Logs whether the caller goes by its `names` or by its leaves."""
+    result = read(adata, key)
+    if result.annotation.names and owner(adata, key) == key:
+        numbered = f"the numbered regions; for the labels, pass `key='{key}_name'`"
+        logg.info(
+            f"`key={key!r}` means here "
+            + ("the labels, and a region's number where it has none" if names else numbered)
+        )
+    return result
+
+
+def _params(entry: Mapping[str, Any]) -> dict[str, Any]:
+    params = {**entry["params"], **entry.get("reading", {})}
+    return {name: value.tolist() if hasattr(value, "tolist") else value for name, value in params.items()}
 
 
 def _read_names(adata: AnnData, key: str, column: str) -> Result:

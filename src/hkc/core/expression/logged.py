@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,10 +14,19 @@ from hkc.core.expression.rows import row_totals
 from hkc.core.expression.values import AS_GIVEN, Values, judge_values, normalise, typical_total
 
 if TYPE_CHECKING:
+    from collections.abc import Callable
+
     import pandas as pd
 
     from hkc._types import Array
     from hkc.core.expression.source import Source
+
+
+class Pseudobulk(NamedTuple):
+    """Summed values as (sample, group, gene), and the number of spots as (sample, group)."""
+
+    counts: Array
+    sizes: Array
 
 
 @dataclass(frozen=True)
@@ -61,6 +70,18 @@ class Logged:
     def detached(self) -> Logged:
         """Without the matrix, to be sent to where its blocks are."""
         return replace(self, expression=replace(self.expression, matrix=None, rows=self.expression.rows[:0]))
+
+    def map(self, function: Callable[[sparse.csr_matrix], Array], rows: Array) -> Array:
+        """Stack `function` of blocks of `rows`, before normalising."""
+        return np.concatenate(thread_map(lambda part: function(self.decoded(rows[part])), blocks(len(rows), 8192)))
+
+    def sums_by_sample(
+        self, samples: Array, groups: Array, shape: tuple[int, int], *, seen: bool = False
+    ) -> Pseudobulk:
+        """For as many samples and groups as `shape` says. A spot with -1 in either is in none."""
+        cells = np.where((samples >= 0) & (groups >= 0), samples.astype(np.int64) * shape[1] + groups, -1)
+        sizes = np.bincount(cells + 1, minlength=shape[0] * shape[1] + 1)[1:]
+        return Pseudobulk(self.sums(cells, len(sizes), seen=seen).reshape(*shape, -1), sizes.reshape(shape))
 
     def sums(self, groups: Array, k: int, *, seen: bool = False) -> Array:
         """The sums of the values before normalising, in each of `k` groups of rows; -1 is in none.

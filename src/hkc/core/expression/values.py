@@ -143,9 +143,14 @@ def typical_total(totals: Array) -> float:
     return float(np.median(totals[totals > 0])) if totals.any() else 1.0
 
 
+def holds_counts(values: Values) -> bool:
+    """Whether `values` decodes to counts."""
+    return values in (COUNTS, FRACTIONAL) or values.normalised
+
+
 def require_counts(values: Values, method: str) -> None:
-    """Raise unless `values` decodes to counts."""
-    if values not in (COUNTS, FRACTIONAL) and not values.normalised:
+    """Raise unless it does."""
+    if not holds_counts(values):
         raise ValueError(
             f"{method} needs counts, but the values look like {values.description}. Name the `layer` with counts."
         )

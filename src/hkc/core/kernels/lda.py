@@ -150,7 +150,7 @@ def classify_groups(
     ]
     weights = [classifier._weights_by_level(len(levels), values.shape[1]) for classifier, _ in parts]
     scores = np.zeros((len(values), len(first.views) * first.n_classes), np.float32)
-    for level, steps in reversed(list(enumerate(np.diff(levels, prepend=0)))):
+    for level, steps in reversed(list(enumerate(np.diff(levels, prepend=0).tolist()))):
         for (_, rows), own in zip(parts, weights, strict=True):
             scores[rows] += values[rows] @ own[level]
         scores = smooth(scores, graph, steps, overwrite=True)

@@ -123,4 +123,5 @@ def assign(tiling: Tiling, assigner: Assigner, means: Array, *, refine: bool) ->
             if sizes.all():
                 current, means, n_iter = new, new_means, n_iter + 1
 
-    return Assignment(*gather(tiling, tiling.fetch(_as_it_is, [current], label="collecting")), means, n_iter)
+    labels, confidence = gather(tiling, tiling.fetch(_as_it_is, [current], label="collecting"))
+    return Assignment(labels, confidence, means, n_iter)

@@ -12,12 +12,12 @@ import numpy as np
 from scipy.special import expit
 
 from hkc.core.constants import FLOOR
+from hkc.core.propagation.constants import COUNTED_MARKS, VOUCHING_MARKS
 
 if TYPE_CHECKING:
     from hkc._types import Array
     from hkc.core.propagation.evidence import LandmarkEvidence
     from hkc.core.propagation.landmarks import Landmarks
-    from hkc.core.propagation.regression import Belief
 
 
 class Weights(NamedTuple):
@@ -31,7 +31,7 @@ class Weights(NamedTuple):
     marks: tuple[float, ...]
 
 
-WEIGHTS = Weights(branch=(1.37, 2.33), share=(0.6, 0.59), marks=(2.88, 0.93, 1.42, 0.25, 1.69))
+WEIGHTS = Weights(branch=(1.37, 2.33), share=(0.6, 0.59), marks=(-3.6, 2.7, 2.1, 0.85, -1.6))
 #: The log odds that a label from markers is right: with no lead over the next, and for the log of one plus its lead.
 MARKER_WEIGHTS = (-1.48, 2.21)
 #: How often a named branch is right in a single section.
@@ -45,26 +45,23 @@ class Predictors(NamedTuple):
     reliability: Array
     #: One less the mean similarity of its section to the others.
     atypical: Array
-    #: The log of its similarity to the most similar marks; the class's belief by the marks; the log of the class's
-    #: share of the tissue; and whether its section has no marks. Each broadcasts to (landmark, class).
+    #: The kernel with the class's nearest marks, and with any class's; the log of the class's number of marks; and the
+    #: doubt in the weak labels. Each broadcasts to (landmark, class).
     of_marks: list[Array]
 
     @classmethod
-    def of(cls, landmarks: Landmarks, evidence: LandmarkEvidence, belief: Belief, shares: Array) -> Predictors:
+    def of(cls, landmarks: Landmarks, evidence: LandmarkEvidence, shares: Array) -> Predictors:
         """A landmark without a weak label takes the mean reliability of its section."""
-        sections, similarity = landmarks.sections, landmarks.section_similarity()
+        sections, between = landmarks.sections, landmarks.section_similarity()
         covered, sizes = evidence.weak.sum(axis=1), np.bincount(sections).clip(1)
         usual = np.bincount(sections, np.nan_to_num(evidence.reliability, nan=BRANCH_RELIABILITY) * covered) / sizes
         reliability = np.where(covered > 0, evidence.reliability, usual[sections])
-        atypical = (1 - similarity).sum(axis=1) / max(len(similarity) - 1, 1)
+        atypical = (1 - between).sum(axis=1) / max(len(between) - 1, 1)
         of_marks = []
         if evidence.has_mark.any():
-            of_marks = [
-                np.log(belief.likeness.max(axis=1, keepdims=True) + FLOOR),
-                belief.of_marks,
-                np.log(shares.mean(axis=0, keepdims=True) + FLOOR),
-                ~np.isin(sections, sections[evidence.has_mark])[:, None],
-            ]
+            similarity, n_marks = _nearest_marks(landmarks, evidence.obeyed(shares).argmax(axis=1), evidence)
+            doubt = (1 - np.nan_to_num(reliability, nan=BRANCH_RELIABILITY)) * (usual[sections] > 0)
+            of_marks = [similarity, similarity.max(axis=1, keepdims=True), np.log1p(n_marks)[None], doubt[:, None]]
         return cls(reliability, atypical[sections], of_marks)
 
     def support(self, weights: Weights) -> tuple[Array, Array]:
@@ -75,6 +72,19 @@ class Predictors(NamedTuple):
             return weak, np.zeros_like(weak)
         intercept, *slopes = weights.marks
         return weak, np.exp(intercept + sum(slope * own for slope, own in zip(slopes, self.of_marks, strict=True)))
+
+
+def _nearest_marks(landmarks: Landmarks, classes: Array, evidence: LandmarkEvidence) -> tuple[Array, Array]:
+    """Each landmark's mean kernel with each class's most similar marks, and the classes' numbers of marks."""
+    similarity, n_marks = np.zeros_like(evidence.marked), np.zeros(evidence.marked.shape[1])
+    for label in np.unique(classes[evidence.has_mark]):
+        marks = np.random.default_rng(0).permutation(np.flatnonzero(evidence.has_mark & (classes == label)))
+        kernel = landmarks.maps @ landmarks.maps[marks[:COUNTED_MARKS]].T
+        similarity[:, label], n_marks[label] = (
+            np.sort(kernel, axis=1)[:, -VOUCHING_MARKS:].mean(axis=1),
+            kernel.shape[1],
+        )
+    return similarity, n_marks
 
 
 def class_odds(weak: Array, marks: Array, shares: Array, weights: Weights) -> Array:

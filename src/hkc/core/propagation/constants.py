@@ -49,6 +49,13 @@ SHRINKAGE = 0.5
 #: Landmarks with which the study's mean of a class enters that of one section.
 STUDY_WEIGHT = 20
 
+# The confidence
+
+#: A label's marks that count towards it, at most, so that an outline is no surer than a few long strokes.
+COUNTED_MARKS = 100
+#: The most similar of them that vouch for a spot.
+VOUCHING_MARKS = 5
+
 # Markers
 
 #: Genes of like mean expression that each marker is compared with.

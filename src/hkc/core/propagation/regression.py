@@ -43,8 +43,6 @@ class Belief:
     """What the evidence says of each landmark, as (landmark, class)."""
 
     values: Array
-    #: The same by the marks alone.
-    of_marks: Array
     #: The mean kernel with the class's nearest marks.
     likeness: Array
     #: From the marks, if there are any.
@@ -56,7 +54,7 @@ class Belief:
         values, weak_weights = _from_weak_labels(landmarks, evidence)
         likeness, k = np.zeros_like(values), values.shape[1]
         if not evidence.has_mark.any():
-            return cls(values, likeness, likeness, None)
+            return cls(values, likeness, None)
         single = evidence.marked.any(axis=1)
         # A parent's mark speaks only against the classes that it rules out.
         targets = np.where(single[:, None], evidence.marked - 1 / k, (evidence.allowed - 1) / k)
@@ -74,8 +72,7 @@ class Belief:
             similarities = regression.kernel[:, np.flatnonzero(classes[rows] == label)]
             likeness[:, label] = np.sort(similarities, axis=1)[:, -constants.NEAREST_MARKS :].mean(axis=1)
         still = np.zeros((len(held), k))
-        of_marks = regression(np.vstack([targets[rows], still]))
-        return cls(values + regression(np.vstack([news, still])), of_marks, likeness, regression)
+        return cls(values + regression(np.vstack([news, still])), likeness, regression)
 
     def from_marks(self, values: Array) -> Array:
         """Predict `values` at all landmarks from those at the marked ones."""

@@ -22,9 +22,11 @@ from hkc._data.display.colours import BRIGHT, distinct_colours, name_colour
 from hkc._data.display.layers import column_layer, column_names
 from hkc._data.display.sections import Section, framed, sections_of
 from hkc._data.read.expression import has_expression, stored_source, symbols_of
+from hkc._data.read.samples import sample_codes
 from hkc._data.result.levels import cut_result
 from hkc._data.result.regions import node_names
 from hkc._data.settings import scanpy_threads
+from hkc._pipeline.markers import Ranker
 from hkc.core.compute.parallel import thread_map
 from hkc.core.expression.logged import Logged
 from hkc.pl.viewer.layers import Genes, layer_values
@@ -119,7 +121,8 @@ class Content:
         panels = list(map(Panel.of, framed(sections_of(adata, result, image_key="hires", pixels=None))))
         if has_expression(adata, result):
             logged = Logged.of(stored_source(adata, result), np.flatnonzero(result.leaves >= 0))
-            genes = Genes(logged, pd.Index(symbols_of(adata, logged.names, gene_symbols)).astype(str), n_genes)
+            symbols = pd.Index(symbols_of(adata, logged.names, gene_symbols)).astype(str)
+            genes = Genes(logged, symbols, n_genes, Ranker(sample_codes(adata, result), max_spots=1000))
         identity = Identity(adata, result)
         sections = [identity.describe(panel.section) | {"grid": list(panel.grid)} for panel in panels]
         return cls(

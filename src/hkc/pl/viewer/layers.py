@@ -14,17 +14,16 @@ from hkc._data.display.layers import Layer
 from hkc._data.read.gene_lists import is_mito_or_ribo
 from hkc._data.result.regions import node_names
 from hkc.core.compute.parallel import blocks
-from hkc.core.expression.markers import compare_sides
 from hkc.core.modalities.kinds import EXPRESSION
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
     from hkc._data.result.base import Result
+    from hkc._pipeline.markers import Ranker
     from hkc._types import Array
     from hkc.core.expression.logged import Logged
 
-_MAX_SPOTS = 1000
 #: The code of the top of the colour bar. Those above it, to 255, tell the rest of the values apart for the readout.
 _TOP = 201
 
@@ -50,6 +49,7 @@ class Genes:
     logged: Logged
     symbols: pd.Index
     n_genes: int
+    ranker: Ranker
 
     @cached_property
     def _common(self) -> Array:
@@ -93,11 +93,8 @@ class Genes:
         }
 
     def _between(self, ours: Array, theirs: Array) -> list[tuple[str, str, bool]]:
-        rng = np.random.default_rng(0)
-        sides = [np.sort(rng.permutation(np.flatnonzero(side))[:_MAX_SPOTS]) for side in (ours, theirs)]
-        if min(map(len, sides)) < 2:
+        if (table := self.ranker.genes(self.logged, ours, theirs)) is None:
             return []
-        table = compare_sides(self.logged.take(np.concatenate(sides)), len(sides[0]), "wilcoxon")
         return self._listed(table[table["scores"] > 0].sort_values("scores", ascending=False, kind="stable"))
 
     def _listed(self, table: pd.DataFrame) -> list[tuple[str, str, bool]]:

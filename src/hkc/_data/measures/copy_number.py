@@ -1,0 +1,68 @@
+"""The copy number of regions, each against the reference of its own sample."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from hkc._data import store
+from hkc._data.read.counts import gene_positions, read_counts
+from hkc._data.read.samples import Samples, read_samples
+from hkc.core.malignancy.copy_number import FoldChanges
+from hkc.core.malignancy.genome import Genome
+
+if TYPE_CHECKING:
+    from collections.abc import Mapping
+
+    from anndata import AnnData
+
+    from hkc._data.result.base import Result
+    from hkc._types import Array
+    from hkc.core.expression.logged import Logged
+
+#: A sample's region needs this many spots for a profile.
+MIN_SPOTS = 5
+#: Spots from which the most expressed genes are chosen.
+_SPOTS = 50_000
+
+
+@dataclass(frozen=True)
+class GenomeCounts:
+    """The counts of an AnnData, with its genes along the chromosomes, and its samples."""
+
+    counts: Logged
+    genome: Genome
+    symbols: pd.Series
+    samples: Samples
+
+    @classmethod
+    def of(cls, adata: AnnData, result: Result, labelled: Array, options: Mapping[str, str]) -> GenomeCounts:
+        """For the spots of the mask `labelled`, with the options of :func:`hkc.tl.malignancy`."""
+        rows, groups = np.flatnonzero(labelled), np.full(adata.n_obs, -1)
+        counts = read_counts(adata, result, options.get("layer"), rows, "Inferring copy number")
+        genes = gene_positions(adata, counts.names, options.get("gene_symbols"))
+        groups[rows[:: 1 + len(rows) // _SPOTS]] = 0
+        samples = read_samples(adata, options.get("sample_key"), labelled, {})
+        return cls(counts, Genome.of(genes, counts.sums(groups, 1)[0]), genes["symbol"], samples)
+
+    def profiles(self, masks: list[Array], reference: Array) -> tuple[Array, Array]:
+        """The log₂ ratios as (sample, mask, gene), NaN for too few spots; and the spots as (sample, mask)."""
+        shape = len(self.samples.table), 1
+        normal = self.counts.sums_by_sample(self.samples.codes, reference - 1, shape)
+        profiles = np.full((shape[0], len(masks), len(self.genome.columns)), np.nan, np.float32)
+        sizes = np.zeros(profiles.shape[:2], int)
+        for column, mask in enumerate(masks):
+            own = self.counts.sums_by_sample(self.samples.codes, mask - 1, shape)
+            for sample in np.flatnonzero((np.minimum(own.sizes, normal.sizes) >= MIN_SPOTS)[:, 0]):
+                changes = FoldChanges.of(self.genome, own.counts[sample, 0], normal.counts[sample, 0])
+                profiles[sample, column], sizes[sample, column] = changes.profile(), own.sizes[sample, 0]
+        return profiles, sizes
+
+
+def stored_counts(adata: AnnData, key: str, result: Result) -> tuple[GenomeCounts, store.StoredMalignancy]:
+    """As :func:`hkc.tl.malignancy` read them."""
+    found = store.read_malignancy(adata, key)
+    return GenomeCounts.of(adata, result, np.isfinite(found.scores), found.options), found

@@ -1,0 +1,114 @@
+"""Differential expression on counts that are summed by sample: weighted linear models with moderated variances.
+
+The method is that of limma (Smyth 2004), with Poisson weights in the manner of voom (Law et al. 2014).
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy
+from scipy.ndimage import uniform_filter1d
+
+if TYPE_CHECKING:
+    from hkc._types import Array
+
+#: Below this expected count, a log count is biased, so the sample is left out for that gene.
+MIN_EXPECTED = 1.5
+#: The variance of a log₂ fold change between replicates, where there are none to estimate it from.
+ASSUMED_VARIANCE = 0.1
+#: The share of the genes, the most expressed, from which size factors and that variance are estimated.
+WELL_EXPRESSED = 0.3
+
+
+class Response(NamedTuple):
+    """What is modelled, in log₂, and its variance from counting; infinite for too few counts. As (sample, gene)."""
+
+    values: Array
+    variance: Array
+
+
+def size_factors(counts: Array) -> Array:
+    """For each row, its total times its median ratio to the others, so that a few abundant genes do not set it."""
+    totals = counts.sum(axis=1).clip(1)
+    logs = np.log((counts[:, _highest((counts / totals[:, None]).mean(axis=0))] + 0.5) / totals[:, None])
+    return totals * np.exp(np.median(logs - logs.mean(axis=0), axis=1))
+
+
+def _highest(values: Array) -> Array:
+    return np.argsort(-values, kind="stable")[: max(int(WELL_EXPRESSED * len(values)), 100)]
+
+
+def response(counts: Array) -> Response:
+    """From counts as (sample, side, gene): the log expression of one side, or the log ratio of two."""
+    sizes = size_factors(np.vstack(counts)).reshape(*counts.shape[:2], 1)
+    logs, paired = np.log2((counts + 0.5) / sizes), counts.shape[1] == 2
+    # Weights go by the counts that the null hypothesis expects, so that they do not follow the noise.
+    axis = 1 if paired else 0
+    expected = sizes * counts.sum(axis=axis, keepdims=True) / sizes.sum(axis=axis, keepdims=True)
+    variance = np.where(expected >= MIN_EXPECTED, 1 / (expected + 0.5) / np.log(2) ** 2, np.inf)
+    return Response(logs[:, 0] - logs[:, 1] if paired else logs[:, 0], variance.sum(axis=1))
+
+
+class _Fit(NamedTuple):
+    coefficients: Array
+    unscaled_covariance: Array
+    squares: Array
+
+    @classmethod
+    def of(cls, values: Array, weights: Array, design: Array) -> _Fit:
+        inverse = np.linalg.pinv(np.einsum("si,sj,sg->gij", design, design, weights, optimize=True), hermitian=True)
+        coefficients = np.einsum("gij,jg->gi", inverse, design.T @ (weights * values))
+        return cls(coefficients, inverse, (weights * (values - design @ coefficients.T) ** 2).sum(axis=0))
+
+
+def moderated_test(data: Response, design: Array, n_tested: int = 1) -> pd.DataFrame:
+    """Test the first `n_tested` columns of `design`, which has full rank. One row a gene; NaN for too few counts.
+
+    Of several columns, the largest effect is given. Without residual degrees of freedom there are no p-values.
+    """
+    usable, (n, n_columns) = np.isfinite(data.variance), design.shape
+    information = np.einsum("si,sj,sg->gij", design, design, usable * 1.0, optimize=True)
+    df = usable.sum(axis=0) - n_columns
+    genes = np.flatnonzero((np.linalg.matrix_rank(information, hermitian=True) == n_columns) & (df >= (n > n_columns)))
+    table = pd.DataFrame(np.nan, range(len(df)), ["logfoldchanges", "scores", "pvals", "pvals_adj"])
+    table["n_samples"] = usable.sum(axis=0)
+    if not len(genes):
+        return table
+    values, counting, df = data.values[:, genes], data.variance[:, genes], df[genes]
+    precision = (1 / counting).sum(axis=0)
+    between = _between_samples(values, counting, design, _highest(precision)) if n > n_columns else ASSUMED_VARIANCE
+    fit = _Fit.of(values, 1 / (counting + between), design)
+    variance, df = _moderated(fit.squares / df, df, precision) if n > n_columns else (np.ones(len(df)), df)
+
+    effects, covariance = fit.coefficients[:, :n_tested], fit.unscaled_covariance[:, :n_tested, :n_tested]
+    f = np.einsum("gi,gij,gj->g", effects, np.linalg.inv(covariance), effects) / n_tested / variance
+    largest = np.take_along_axis(effects, np.abs(effects).argmax(axis=1)[:, None], axis=1)[:, 0]
+    table.loc[genes, "logfoldchanges"], table.loc[genes, "scores"] = largest, np.sign(largest) * np.sqrt(f)
+    if n > n_columns:
+        pvalues = scipy.stats.f.sf(f, n_tested, df)
+        table.loc[genes, "pvals"], table.loc[genes, "pvals_adj"] = pvalues, scipy.stats.false_discovery_control(pvalues)
+    return table
+
+
+def _between_samples(values: Array, counting: Array, design: Array, genes: Array) -> float:
+    """The typical variance among replicates beyond that of counting: it makes the median χ² what it should be."""
+    values, counting = values[:, genes[:: 1 + len(genes) // 300]], counting[:, genes[:: 1 + len(genes) // 300]]
+    median = scipy.stats.chi2.median(np.isfinite(counting).sum(axis=0) - design.shape[1])
+    candidates = np.geomspace(1e-3, 4, 13)
+    ratios = [np.median(_Fit.of(values, 1 / (counting + own), design).squares / median) for own in candidates]
+    return float(np.interp(1, ratios[::-1], candidates[::-1]))
+
+
+def _moderated(variances: Array, df: Array, precision: Array) -> tuple[Array, Array]:
+    """Empirical Bayes variances and their degrees of freedom. The prior follows the genes of like `precision`."""
+    special, order = scipy.special, np.argsort(precision)
+    logs = np.log(variances.clip(1e-8)) - special.digamma(df / 2) + np.log(df / 2)
+    trend = uniform_filter1d(logs[order], max(len(logs) // 5, 200), mode="reflect")[np.argsort(order)]
+    excess = np.mean((logs - trend) ** 2 - special.polygamma(1, df / 2))
+    candidates = np.geomspace(100, 0.5, 100)
+    prior_df = np.interp(excess, special.polygamma(1, candidates / 2), candidates)
+    prior = np.exp(trend + special.digamma(prior_df / 2) - np.log(prior_df / 2))
+    return (prior_df * prior + df * variances) / (prior_df + df), prior_df + df

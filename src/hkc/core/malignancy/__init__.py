@@ -1,0 +1,1 @@
+"""Where the cancer is, from expression programmes and inferred copy number."""

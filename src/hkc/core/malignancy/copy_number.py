@@ -1,0 +1,75 @@
+"""Relative copy number, as the moving average of log fold changes along the chromosomes (Patel et al. 2014)."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from hkc._types import Array
+    from hkc.core.malignancy.genome import Genome
+
+#: Genes to each side in the moving average.
+HALF_WIDTH = 50
+#: A log₂ fold change is clipped here. A larger one is a marker gene, and no dosage effect.
+CLIP = 2
+#: The variance of a gene's natural log fold change that more counts do not reduce.
+BIOLOGICAL_VARIANCE = 0.1
+#: Genes nearer than this in rank may share their regulation.
+MIN_LAG = 5
+N_PERMUTATIONS = 200
+
+
+class FoldChanges(NamedTuple):
+    """Each gene's log₂ fold change between two sets of spots, less what its covariates explain, and its precision."""
+
+    genome: Genome
+    values: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, genome: Genome, counts: Array, reference: Array) -> FoldChanges:
+        """From the summed counts of all columns."""
+        both = np.array([counts[genome.columns], reference[genome.columns]])
+        shares = (both.sum(axis=1, keepdims=True) + 1) / (both.sum() + 2)
+        # Pseudocounts and weights go by the expected counts, so that neither favours one side.
+        logs = np.log2(both / shares + 1)
+        weights = 1 / ((1 / (shares * both.sum(axis=0) + 1e-9)).sum(axis=0) + BIOLOGICAL_VARIANCE)
+        values = logs[0] - logs[1]
+        values = (values - np.average(values, weights=weights)).clip(-CLIP, CLIP)
+        roots = np.sqrt(weights)
+        slopes = np.linalg.lstsq(genome.covariates * roots[:, None], values * roots)[0]
+        return cls(genome, values - genome.covariates @ slopes, weights)
+
+    def profile(self, *, without_self: bool = False) -> Array:
+        """The weighted moving average."""
+        sums, weights = (
+            self.genome.window_sums(own, HALF_WIDTH) - without_self * own
+            for own in (self.values * self.weights, self.weights)
+        )
+        return sums / weights.clip(1e-9)
+
+    def _lagged(self, values: Array) -> Array:
+        return self.genome.window_sums(values, HALF_WIDTH) - self.genome.window_sums(values, MIN_LAG - 1)
+
+    def covariance(self) -> float:
+        """Between genes `MIN_LAG` to `HALF_WIDTH` places apart. It estimates the variance of the copy number."""
+        weighted = self.values * self.weights
+        return float(weighted @ self._lagged(weighted) / (self.weights @ self._lagged(self.weights)))
+
+    def autocorrelation(self) -> float:
+        """The same as a share of the variance."""
+        return self.covariance() / max(float(np.average(self.values**2, weights=self.weights)), 1e-12)
+
+    def against_shuffled_genes(self) -> dict[str, float]:
+        """The standard deviation of the copy number, and a permutation test of its variance."""
+        rng, observed = np.random.default_rng(0), self.covariance()
+        orders = (rng.permutation(len(self.values)) for _ in range(N_PERMUTATIONS))
+        null = np.array([FoldChanges(self.genome, self.values[own], self.weights[own]).covariance() for own in orders])
+        return {
+            "difference": max(observed, 0) ** 0.5,
+            "autocorrelation": self.autocorrelation(),
+            "scores": (observed - null.mean()) / max(null.std(), 1e-12),
+            "pvals": (1 + (null >= observed).sum()) / (1 + N_PERMUTATIONS),
+        }
