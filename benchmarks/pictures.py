@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import pandas as pd
 
 import hkc
-from hkc._data.read.units import MICRONS, ST_ARRAY, lattice_microns
+from hkc._data.read.frames import MICRONS, ST_ARRAY, lattice_microns
 
 
 def method():

@@ -98,7 +98,9 @@ def _parser() -> argparse.ArgumentParser:
         add(f"--{name.replace('_', '-')}", type=kind, help=text)
     add("--modality", action="append", metavar="KEY", help="key of .obsm or column of .obs to add; may be repeated")
     add("--no-correct-sections", dest="correct_sections", action="store_false", help="keep section effects")
-    add("--seed", type=int, default=0, help="random seed (default: 0)")
+    add("--recluster", action="store_true", help="replace a result that the input holds, in place of exporting it")
+    add("--malignancy", action="store_true", help="also score each spot for cancer, and draw the copy number")
+    add("--seed", type=int, help="random seed (default: 0)")
     add("-j", "--n-jobs", type=int, default=-1, help="threads (default: all cores)")
     add("--overwrite-input", action="store_true", help="allow the output to replace the input")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
@@ -132,6 +134,7 @@ def _destinations(args: argparse.Namespace) -> dict[str, Path]:
         paths, report = {kind: out}, out.with_suffix(".html")
     else:
         names = {"h5ad": "hkc.h5ad", "csv": "regions.csv", "tree": "dendrogram.png", "map": "spatial.png"}
+        names |= {"copy number": "copy_number.png"} if args.malignancy else {}
         paths, report = {kind: out / name for kind, name in names.items()}, out / "report.html"
     if args.outlines and "map" not in paths:
         raise ValueError("--outlines needs a folder as --output.")
@@ -167,6 +170,13 @@ def _marks(args: argparse.Namespace) -> list[tuple[str | None, Path]]:
     return [(library or None, Path(path)) for library, _, path in pairs]
 
 
+def _asks_for_clustering(args: argparse.Namespace) -> bool:
+    """Otherwise a stored result is used as it is."""
+    given = [name for name in (*_PASSED_ON, "n_clusters", "modality") if getattr(args, name) is not None]
+    tuned = args.seed is not None or args.use_raw or not args.correct_sections
+    return bool(args.recluster or set(given) - {"key_added"} or (tuned and not (args.marks or args.write_model)))
+
+
 def _run(args: argparse.Namespace, paths: dict[str, Path]) -> None:
     import_module("hkc.core.compute.jit")  # finds a place for numba's cache before Scanpy needs one
     import scanpy as sc
@@ -174,16 +184,14 @@ def _run(args: argparse.Namespace, paths: dict[str, Path]) -> None:
     from hkc import datasets, io, tl
     from hkc._data.annotation.viewer.files import opens_a_level
     from hkc._data.read.slots import LIBRARY
+    from hkc.io._labels import instrument_tables
     from hkc.io._outlines import outlines_by_library
-    from hkc.io._spot_tables import viewer_tables
 
     sc.settings.verbosity = 1 if args.quiet else 2
     if args.input is not None and args.locations is not None and not args.more:
         adata = io.read_slideseq(args.input, args.locations)
     elif args.input is not None and args.locations is None:
         adata = io.read([args.input, *args.more], bin_size=args.bin_size, section=args.section)
-        if args.library_key is None and LIBRARY in adata.obs and adata.obs[LIBRARY].nunique() > 1:
-            args.library_key = LIBRARY
     elif args.section or args.locations or args.bin_size:
         raise ValueError("--section, --bin-size and --locations need an input, and --locations only one.")
     else:
@@ -192,21 +200,21 @@ def _run(args: argparse.Namespace, paths: dict[str, Path]) -> None:
         args.n_clusters = 6 if args.n_clusters is None else args.n_clusters
     options: dict[str, Any] = {name: value for name in _PASSED_ON if (value := getattr(args, name)) is not None}
     options |= {"modalities": args.modality} if args.modality else {}
+    if LIBRARY in adata.obs and adata.obs[LIBRARY].nunique() > 1:
+        options.setdefault("library_key", LIBRARY)
     key = args.key_added or "hkc"
     jobs = None if args.n_jobs == -1 else args.n_jobs
     if args.model is not None:
         options.pop("key_added", None)
         shared = {"use_raw": args.use_raw, "correct_sections": args.correct_sections, "gene_symbols": args.gene_symbols}
-        tl.transfer(adata, args.model, key, random_state=args.seed, n_jobs=jobs, **shared, **options)
-    elif (
-        args.names is None and (not (args.marks or args.write_model) or args.n_clusters or options)
-    ) or key not in adata.uns:
+        tl.transfer(adata, args.model, key, random_state=args.seed or 0, n_jobs=jobs, **shared, **options)
+    elif key not in adata.uns or (args.names is None and _asks_for_clustering(args)):
         tl.hkc(
             adata,
             args.n_clusters,
             use_raw=args.use_raw,
             correct_sections=args.correct_sections,
-            random_state=args.seed,
+            random_state=args.seed or 0,
             n_jobs=jobs,
             **options,
         )
@@ -214,6 +222,8 @@ def _run(args: argparse.Namespace, paths: dict[str, Path]) -> None:
         tl.annotate(adata, args.names, key)
     for library, path in _marks(args):
         tl.mark(adata, path, key, library_id=library, column=args.marks_column, scale=args.marks_scale)
+    if args.malignancy:
+        tl.malignancy(adata, key, gene_symbols=args.gene_symbols, n_jobs=jobs)
     if args.marks and args.spread:
         tl.spread(adata, key, n_jobs=jobs)
     if args.names is not None and not args.marks and opens_a_level(args.names) and f"{key}_view" in adata.uns:
@@ -229,7 +239,7 @@ def _run(args: argparse.Namespace, paths: dict[str, Path]) -> None:
 
         written: list[Path] = []
         _write(adata, key, {kind: scratch(path) for kind, path in paths.items()}, args.gene_symbols)
-        for name, table in viewer_tables(adata, key).items() if "map" in paths else ():
+        for name, table in instrument_tables(adata, key).items() if "map" in paths else ():
             table.to_csv(scratch(args.output / name), index=False)
         for name, text in outlines_by_library(adata, key, args.outlines_scale) if args.outlines else ():
             scratch(args.output / name).write_text(text, encoding="utf-8")
@@ -242,19 +252,12 @@ def _write(adata: AnnData, key: str, paths: dict[str, Path], gene_symbols: str |
 
     matplotlib.use("agg")
     from hkc import io, pl
-    from hkc._data import store
-    from hkc.io._spot_tables import as_text
 
     if "csv" in paths:
-        table = adata.obs[[key, f"{key}_confidence"]]
-        for named in adata.obs.columns.intersection(store.name_keys(adata, key)):
-            table = table.assign(**{named: adata.obs[named].map(as_text, na_action="ignore").array})
-            table = table.assign(**{name: own.array for name, own in adata.obs.filter([f"{named}_confidence"]).items()})
-        table.rename(index=as_text, columns=as_text).to_csv(paths["csv"], index_label="spot", float_format="%.3f")
-    for kind, plot in (("tree", pl.hkc_dendrogram), ("map", pl.hkc_spatial)):
+        io.write_labels(adata, paths["csv"], key)
+    for kind, plot in (("tree", pl.hkc_dendrogram), ("map", pl.hkc_spatial), ("copy number", pl.hkc_copy_number)):
         if kind in paths:
-            axes: Any = plot(adata, key, show=False, save=False)
-            (axes[0] if isinstance(axes, list) else axes).figure.savefig(paths[kind], dpi=200, bbox_inches="tight")
+            plot(adata, key, show=False, save=paths[kind])
     if "report" in paths:
         pl.hkc_report(adata, paths["report"], key, gene_symbols=gene_symbols)
     if "model" in paths:

@@ -21,6 +21,8 @@ MIN_EXPECTED = 1.5
 ASSUMED_VARIANCE = 0.1
 #: The share of the genes, the most expressed, from which size factors and that variance are estimated.
 WELL_EXPRESSED = 0.3
+#: The share of the genes, likewise, of which most are taken not to differ.
+BULK = 0.7
 
 
 class Response(NamedTuple):
@@ -37,8 +39,8 @@ def size_factors(counts: Array) -> Array:
     return totals * np.exp(np.median(logs - logs.mean(axis=0), axis=1))
 
 
-def _highest(values: Array) -> Array:
-    return np.argsort(-values, kind="stable")[: max(int(WELL_EXPRESSED * len(values)), 100)]
+def _highest(values: Array, share: float = WELL_EXPRESSED) -> Array:
+    return np.argsort(-values, kind="stable")[: max(int(share * len(values)), 100)]
 
 
 def response(counts: Array) -> Response:
@@ -50,6 +52,15 @@ def response(counts: Array) -> Response:
     expected = sizes * counts.sum(axis=axis, keepdims=True) / sizes.sum(axis=axis, keepdims=True)
     variance = np.where(expected >= MIN_EXPECTED, 1 / (expected + 0.5) / np.log(2) ** 2, np.inf)
     return Response(logs[:, 0] - logs[:, 1] if paired else logs[:, 0], variance.sum(axis=1))
+
+
+def _centre(values: Array) -> Array:
+    """Of each column, the mean of the bulk. Genes that differ would pull a median their way."""
+    centre = np.median(values, axis=0)
+    reach = 2 * scipy.stats.median_abs_deviation(values, scale="normal") + 1e-12
+    for _ in range(5):
+        centre = np.average(values, axis=0, weights=np.abs(values - centre) <= reach)
+    return centre
 
 
 class _Fit(NamedTuple):
@@ -84,6 +95,7 @@ def moderated_test(data: Response, design: Array, n_tested: int = 1) -> pd.DataF
     variance, df = _moderated(fit.squares / df, df, precision) if n > n_columns else (np.ones(len(df)), df)
 
     effects, covariance = fit.coefficients[:, :n_tested], fit.unscaled_covariance[:, :n_tested, :n_tested]
+    effects = effects - _centre(effects[_highest(precision, BULK)])
     f = np.einsum("gi,gij,gj->g", effects, np.linalg.inv(covariance), effects) / n_tested / variance
     largest = np.take_along_axis(effects, np.abs(effects).argmax(axis=1)[:, None], axis=1)[:, 0]
     table.loc[genes, "logfoldchanges"], table.loc[genes, "scores"] = largest, np.sign(largest) * np.sqrt(f)

@@ -34,7 +34,8 @@ def band_edges(distances: Sequence[Array], spacing: float, width: float | None, 
         width = float(widths[widths >= least][0])
     if (high - low) / width > 1000:
         raise ValueError(f"Bands of {width:g} would be thousands. Widen `band_width`, or lower `max_distance`.")
-    return width * np.arange(min(np.floor(low / width + 1e-9), -1), max(np.ceil(high / width - 1e-9), 1) + 1)
+    edges = width * np.arange(min(np.floor(low / width + 1e-9), -1), max(np.ceil(high / width - 1e-9), 1) + 1)
+    return edges if reach is None else edges.clip(-reach, reach)
 
 
 def bands_of(distances: Array, edges: Array) -> Array:
@@ -79,7 +80,7 @@ class DistanceProfile(NamedTuple):
 
 
 @dataclass
-class Courses:
+class DistanceProfiles:
     """The distance profiles of several samples, added one at a time."""
 
     #: As (band, gene): the sum of the samples' levels, each less its own overall level, and their number.

@@ -9,7 +9,7 @@ import pandas as pd
 import scanpy as sc
 
 from hkc._checks import check_choice
-from hkc._data.read.units import VISIUM, lattice_microns
+from hkc._data.read.frames import VISIUM, lattice_microns
 from hkc.datasets._manifest import Manifest
 from hkc.io import read_her2st, read_slideseq
 from hkc.io._slideseq import puck_microns

@@ -10,7 +10,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from hkc._checks import check_choice, check_integer, check_number, resolve_seed
-from hkc._data.read.units import MICRONS
+from hkc._data.read.frames import MICRONS
 
 if TYPE_CHECKING:
     from hkc._types import Array, Seed

@@ -1,4 +1,4 @@
-"""The pieces of the regions."""
+"""The patches of the regions."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hkc._data import store
-from hkc._data.display.sections import sections_of
+from hkc._data.display.sections import whole_sections
 from hkc._data.measures.patches import Patches
 from hkc._data.read.spatialdata import plain_table
 from hkc._data.result.regions import spots_of
@@ -19,39 +19,40 @@ if TYPE_CHECKING:
 
 
 def patches(adata: AnnData, key: str = "hkc", *, near: Any = None, table_key: str | None = None) -> pd.DataFrame:
-    """One row for each piece of each region, the largest of a region first.
+    """One row for each patch of each region, the largest of a region first.
 
-    The pieces and their ids are those of :func:`hkc.tl.patches`; without that call, the connected ones. Regions go
+    The patches and their ids are those of :func:`hkc.tl.patches`; without that call, the connected ones. Regions go
     by their names, if they have any.
 
     Parameters
     ----------
     near
-        Look for the ``nearest`` piece only in this region.
+        Look for the ``nearest`` patch only in this region.
 
     Returns
     -------
     The columns ``region``, ``library``, ``n_obs``, ``area``, ``perimeter``, ``elongation`` (the long axis over the
     short one), the centre ``x`` and ``y``, the other regions that it ``touches``, ``roundness`` (4π times the area
-    over the squared perimeter of the outer outline, so 1 for a disc), the ``nearest`` piece of another region, and the
+    over the squared perimeter of the outer outline, so 1 for a disc), the ``nearest`` patch of another region, and the
     ``distance`` from edge to edge. Lengths are in the unit of the positions. Where the µm are known, there are also
     ``area_um2``, ``perimeter_um`` and ``distance_um``.
     """
     result, tables = store.read_regions(adata := plain_table(adata, table_key), key, names=True), []
-    (titles, _, codes), pieces = result.titled, Patches.of(adata, key, result)
-    sought = None if near is None else pd.Series(spots_of(result, near)).groupby(pieces.ids).mean() > 0.5
-    for section in sections_of(adata, result):
-        if not len(table := measure(section, pieces.ids, codes, fill=pieces.fill)):
+    (titles, _, codes), found = result.titled, Patches.of(adata, key, result)
+    sought = None if near is None else pd.Series(spots_of(result, near)).groupby(found.ids).mean() > 0.5
+    libraries = found.libraries(adata, result)
+    for section in whole_sections(adata, result):
+        if not len(table := measure(section, found.ids, codes, fill=found.fill)):
             continue
         ids, shapes = table.index.to_numpy(), table.pop("outline").to_numpy()
         wanted = np.ones(len(ids), bool) if sought is None else sought[ids].to_numpy()
-        nearest, distances = nearest_patches(shapes, pieces.regions[ids], wanted, section.diameter / 2)
-        table.insert(0, "library", section.name)
+        nearest, distances = nearest_patches(shapes, found.regions[ids], wanted, section.diameter / 2)
+        table.insert(0, "library", section.name if section.name or section.z is not None else libraries[ids])
         table = table.assign(nearest=pd.array(np.where(nearest < 0, None, ids[nearest]), "Int64"), distance=distances)
         if (microns := section.microns) is not None:
             table["area_um2"] = table["area"] * microns**2
             table[["perimeter_um", "distance_um"]] = table[["perimeter", "distance"]] * microns
         tables.append(table)
     table = pd.concat(tables).sort_index().rename_axis("patch")
-    table.insert(0, "region", pieces.titled(table.index.to_numpy()))
+    table.insert(0, "region", found.titled(table.index.to_numpy()))
     return table.assign(touches=[tuple(titles[code] for code in touched) for touched in table["touches"]])

@@ -10,7 +10,7 @@ import pandas as pd
 from hkc._checks import check_integer
 from hkc._data import store
 from hkc._data.annotation.base import cross_table
-from hkc._data.display.sections import sections_of
+from hkc._data.display.sections import whole_sections
 from hkc._data.read.counts import best_expression
 from hkc._data.read.expression import has_expression, symbols_of
 from hkc._data.read.gene_lists import is_mito_or_ribo
@@ -95,7 +95,7 @@ def regions(
 
 
 def _areas(adata: AnnData, result: Result, codes: Array, k: int) -> Array:
-    sections, areas = sections_of(adata, result), np.zeros(k)
+    sections, areas = whole_sections(adata, result), np.zeros(k)
     for section in sections:
         if section.microns is None:
             return np.full(k, np.nan)

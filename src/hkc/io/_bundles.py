@@ -21,6 +21,7 @@ ROLES = {
     "mtx": (r"matrix\.mtx", "matrix.mtx.gz"),
     "barcodes": (rf"barcodes{_TEXT}", "barcodes.tsv.gz"),
     "features": (rf"(?:features|genes){_TEXT}", "features.tsv.gz"),
+    "aggr": (rf"aggr_tissue_positions(?:_list)?{_TEXT}", "aggr_tissue_positions.csv"),
     "spots": (rf"tissue_positions(?:_list)?(?:{_TEXT}|\.parquet)", "tissue_positions.csv"),
     "segments": (r"(?:graphclust_annotated_)?cell_segmentations\.geojson", "cell_segmentations.geojson"),
     "scales": (r"scalefactors_json\.json", "scalefactors_json.json"),

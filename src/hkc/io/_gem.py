@@ -47,12 +47,20 @@ def is_gem(path: Path) -> bool:
 
 def _header(path: Path) -> dict[str, str]:
     with open_text(path) as text:
-        return {found[1].lower(): found[2] for line in islice(text, 30) if (found := re.match(r"#(\w+)=(-?\w+)", line))}
+        return {
+            found[1].lower(): found[2] for line in islice(text, 30) if (found := re.match(r"#([\w-]+)=(-?\w+)", line))
+        }
 
 
 def gem_omics(path: Path) -> str:
     """What the file says that it counts."""
     return _header(path).get("omics", "")
+
+
+def gem_chip(path: Path) -> str:
+    """The chip's serial number, if the file gives it."""
+    header = _header(path)
+    return header.get("stomicschip") or header.get("stereo-seqchip", "")
 
 
 def gem_counts(path: Path, *, cells: bool) -> Counted:

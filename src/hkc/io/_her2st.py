@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from hkc._data.read.frames import ST_ARRAY, lattice_microns
 from hkc._data.read.images import MAX_PIXELS
 from hkc._data.read.stains import read_picture
-from hkc._data.read.units import ST_ARRAY, lattice_microns
 from hkc._text import Table
 from hkc.io._counts import read_matrix
 from hkc.io._frames import read_frame

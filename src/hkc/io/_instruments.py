@@ -17,7 +17,7 @@ from hkc.io._seeker import read_seeker
 from hkc.io._slideseq import read_puck
 from hkc.io._stereoseq import read_stereoseq
 from hkc.io._stored import read_h5ad, read_zarr
-from hkc.io._visium import read_visium
+from hkc.io._visium import read_aggr, read_visium
 from hkc.io._xenium import read_xenium
 
 if TYPE_CHECKING:
@@ -40,6 +40,8 @@ class Instrument:
 
 
 def _read_tenx(files: Bundle) -> AnnData:
+    if files.get("aggr"):
+        return read_aggr(files)
     xenium = files.get("cells") or "cell_feature_matrix" in str(files.anchor.path.relative_to(files.anchor.folder))
     return read_xenium(files) if xenium and not files.get("spots") else read_visium(files)
 

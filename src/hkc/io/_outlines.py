@@ -19,10 +19,9 @@ from hkc._data.annotation.marks.classes import classification
 from hkc._data.display.sections import Section, places_of, sections_of
 from hkc._data.measures.patches import Patches
 from hkc._data.read.spatialdata import add_shapes, plain_table
-from hkc._data.read.units import pixels_of
 from hkc._files import whole_or_nothing
 from hkc.core.space.patches import outlines
-from hkc.io._spot_tables import file_suffixes
+from hkc.io._labels import file_suffixes
 
 if TYPE_CHECKING:
     from collections.abc import Iterator
@@ -39,9 +38,9 @@ def write_outlines(
     scale: float | Literal["pixels"] = 1.0,
     table_key: str | None = None,
 ) -> None:
-    """Write each piece of each region as a polygon with its holes.
+    """Write each patch of each region as a polygon with its holes.
 
-    The pieces are the rows of :func:`hkc.get.patches`, and ``properties.patch`` is their id.
+    The patches are the rows of :func:`hkc.get.patches`, and ``properties.patch`` is their id.
     The GeoJSON has QuPath's layout for annotations. A region's name, or else its label, is in
     ``properties.classification.name``, beside its colour. A nested name is a derived class, such as
     ``"cancer: invasive"``, with its parts in ``properties.classification.names``.
@@ -64,12 +63,12 @@ def write_outlines(
         The table of a SpatialData that has several.
     """
     table = plain_table(adata, table_key)
-    result = store.read(table, key)
+    result = store.read_regions(table, key, names=True)
     if path is None and table is adata:
         raise ValueError("An AnnData cannot hold shapes. Name the `path` of a GeoJSON file.")
     sections = sections_of(table, result, library_id=library_id)
-    pieces = Patches.of(table, key, result)
-    frames = [_frame(section, pieces) for section in sections]
+    patches = Patches.of(table, key, result)
+    frames = [_frame(section, patches) for section in sections]
     if path is not None:
         if len(sections) > 1:
             warnings.warn(
@@ -78,7 +77,7 @@ def write_outlines(
                 stacklevel=2,
             )
         with whole_or_nothing(Path(path)) as scratch:
-            scratch.write_text(_geojson(sections, frames, result, _factor(table, sections, scale)), encoding="utf-8")
+            scratch.write_text(_geojson(sections, frames, result, scale), encoding="utf-8")
     if table is not adata:
         suffixes = file_suffixes((section.name for section in sections), r"\W")
         for section, frame in (pair for pair in zip(sections, frames, strict=True) if len(pair[1])):
@@ -86,49 +85,49 @@ def write_outlines(
             add_shapes(adata, table, f"{key}_outlines{suffix}", frame, section)
 
 
-def _factor(adata: Any, sections: list[Section], scale: float | str) -> float:
+def _factor(section: Section, scale: float | str) -> float:
     if scale != "pixels":
         return check_number("scale", scale, 0, np.inf)
-    if (factor := pixels_of(adata, sections[0].microns)) is None:
+    if section.pixels is None:
         raise ValueError(
             "The positions are in µm, and the image's pixel is not known. Give the pixels to a µm as the scale."
         )
-    return factor
+    return section.pixels
 
 
 def outlines_by_library(adata: Any, key: str, scale: float | str) -> Iterator[tuple[str, str]]:
     """For each library, a file's name and its GeoJSON."""
-    pieces = Patches.of(adata, key, result := store.read(adata, key))
+    patches = Patches.of(adata, key, result := store.read(adata, key))
     suffixes = file_suffixes(places_of(adata, result, np.flatnonzero(result.leaves >= 0)).libraries.categories)
     for library, planes in groupby(sections_of(adata, result, library_id=list(suffixes)), lambda one: one.library):
         sections, suffix = list(planes), suffixes[library or next(iter(suffixes))]
-        frames = [_frame(one, pieces) for one in sections]
-        yield f"outlines{suffix}.geojson", _geojson(sections, frames, result, _factor(adata, sections, scale))
+        frames = [_frame(one, patches) for one in sections]
+        yield f"outlines{suffix}.geojson", _geojson(sections, frames, result, scale)
 
 
-def _frame(section: Section, pieces: Patches) -> pd.DataFrame:
+def _frame(section: Section, patches: Patches) -> pd.DataFrame:
     rows = [
-        (pieces.titles[pieces.regions[id]], pieces.colours[pieces.regions[id]], id, shape)
-        for id, shape in sorted(outlines(section, pieces.ids, fill=pieces.fill).items())
+        (patches.titles[patches.regions[id]], patches.colours[patches.regions[id]], id, shape)
+        for id, shape in sorted(outlines(section, patches.ids, fill=patches.fill).items())
     ]
     return pd.DataFrame(rows, columns=["name", "color", "patch", "geometry"])
 
 
-def _geojson(sections: list[Section], frames: list[pd.DataFrame], result: Result, scale: float) -> str:
+def _geojson(sections: list[Section], frames: list[pd.DataFrame], result: Result, scale: float | str) -> str:
     features = [
-        _feature(result.annotation.names.lineage(name), colour, int(id), piece, section.name, scale)
+        _feature(result.annotation.names.lineage(name), colour, int(id), polygon, section.name, _factor(section, scale))
         for section, frame in zip(sections, frames, strict=True)
-        for name, colour, id, piece in frame.to_numpy()
+        for name, colour, id, polygon in frame.to_numpy()
     ]
     return json.dumps({"type": "FeatureCollection", "features": features})
 
 
 def _feature(
-    lineage: tuple[str, ...], colour: str, id: int, piece: shapely.Polygon, library: str, scale: float
+    lineage: tuple[str, ...], colour: str, id: int, polygon: shapely.Polygon, library: str, scale: float
 ) -> dict[str, Any]:
     own = classification(lineage) | {"color": [round(255 * part) for part in to_rgb(colour)]}
     properties = {"objectType": "annotation", "name": lineage[-1], "classification": own, "patch": id} | (
         {"library_id": library} if library else {}
     )
-    shape = shapely.geometry.polygon.orient(shapely.transform(piece, lambda xy: xy * scale))
+    shape = shapely.geometry.polygon.orient(shapely.transform(polygon, lambda xy: xy * scale))
     return {"type": "Feature", "geometry": shape.__geo_interface__, "properties": properties}

@@ -35,8 +35,8 @@ def read(
 ) -> AnnData:
     """Read an instrument's output, or a stored object. The kind is told from the files.
 
-    It reads Visium, Visium HD, Xenium, CosMx, MERSCOPE, Stereo-seq (GEM and GEF), Slide-seq, Curio Seeker,
-    her2st, h5ad, zarr and SpatialData.
+    It reads Visium (``spaceranger aggr`` too), Visium HD, Xenium, CosMx, MERSCOPE, Stereo-seq (GEM and GEF), Slide-seq,
+    Curio Seeker, her2st, h5ad, zarr and SpatialData.
     Files may lie in one flat folder, gzipped and prefixed with their sample.
 
     Parameters
@@ -70,7 +70,8 @@ def read(
     parts = {
         name: _read_one(one, name, table_key) for name, one in zip(names, found, strict=True) if section in (None, name)
     }
-    return parts.popitem()[1] if len(parts) == 1 else join_sections(parts, LIBRARY, {})
+    aggregated = {name: LIBRARY for name, one in zip(names, found, strict=True) if one.files.get("aggr")}
+    return parts.popitem()[1] if len(parts) == 1 else join_sections(parts, LIBRARY, aggregated)
 
 
 def _distinct_names(bundles: list[Bundle]) -> list[str]:
@@ -106,6 +107,6 @@ def _read_one(specimen: Specimen, name: str, table_key: str | None) -> AnnData:
         if not genes.all():
             adata = AnnData(adata.X[:, genes], adata.obs, adata.var[genes], uns=adata.uns, obsm=dict(adata.obsm))
     adata.var_names_make_unique()
-    if "spatial" in adata.uns:
+    if "spatial" in adata.uns and LIBRARY not in adata.obs:
         adata.uns["spatial"] = {name: adata.uns["spatial"][files.name]}
     return adata

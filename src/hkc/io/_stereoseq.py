@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from typing import TYPE_CHECKING
 
@@ -14,7 +15,7 @@ from scipy.spatial import cKDTree
 from hkc._checks import check_integer
 from hkc._text import naming_damage
 from hkc.io._gef import gef_cells, gef_counts, gef_microns
-from hkc.io._gem import gem_counts
+from hkc.io._gem import gem_chip, gem_counts
 from hkc.io._tables import with_unit
 
 if TYPE_CHECKING:
@@ -25,8 +26,8 @@ if TYPE_CHECKING:
     from hkc.io._gem import Counted
 
 BIN_SIZE = 50
-#: The µm between a chip's positions.
-PITCH = 0.5
+#: The µm between a chip's positions, by its serial number. The first is that of the commercial chips.
+PITCHES = {r"[ABCDY]\d{5}[A-Z]\w+|SS2\d\w+|FP2\d\w+": 0.5, r"DP84\d\w+": 0.715}
 
 
 def read_stereoseq(files: Bundle) -> AnnData:
@@ -47,7 +48,22 @@ def read_stereoseq(files: Bundle) -> AnnData:
         else:
             counts = proteins.X[rows].toarray() * (rows >= 0)[:, None]
             adata.obsm["other_features"] = pd.DataFrame(counts, adata.obs_names, proteins.var_names)
-    return with_unit(adata, (files.anchor.role == "gef" and gef_microns(files.anchor.path)) or PITCH)
+    return with_unit(adata, _pitch(files.anchor))
+
+
+def _pitch(file: Found) -> float:
+    """By what the file records, or by the chip's number in its header or in its name."""
+    if file.role == "gef" and (microns := gef_microns(file.path)):
+        return microns
+    chip = (file.role == "gem" and gem_chip(file.path)) or file.prefix
+    if pitches := [pitch for number, pitch in PITCHES.items() if re.search(rf"(?<![A-Za-z\d])(?:{number})", chip)]:
+        return pitches[0]
+    warnings.warn(
+        f"{file.path} does not say how far apart its positions are, and {chip!r} is no known chip. The usual 0.5 µm is "
+        "taken. Early chips have up to 0.9 µm: for one of those, set `.obs['microns_per_unit']`.",
+        stacklevel=5,
+    )
+    return 0.5
 
 
 def _read(file: Found, bin_size: int | str | None) -> AnnData:

@@ -10,7 +10,7 @@ import pandas as pd
 from anndata import AnnData
 
 from hkc._data import logg
-from hkc._data.read.units import MICRONS
+from hkc._data.read.frames import MICRONS
 
 if TYPE_CHECKING:
     from pathlib import Path

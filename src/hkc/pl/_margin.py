@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
@@ -143,7 +144,8 @@ def _maps(figure: Any, sections: list[Section], margin: Margin) -> list[Axes]:
         panel.spots(bands_of(margin.distances, margin.edges), rgba(colours), 1, None, whole=True)
         panel.frame(Affine2D(), None, section.name)
         ax.title.set_fontsize(8)
-    share_scale(axes, sections)
+    with warnings.catch_warnings(action="ignore"):  # `margin` has said so if the units seem to differ
+        share_scale(axes, sections)
     if microns := sections[-1].microns:
         scale_bar(axes[-1], microns, size=7)
     scale = ScalarMappable(BoundaryNorm(margin.edges, len(middles)), ListedColormap(colours))
@@ -181,7 +183,14 @@ def _composition(ax: Axes, margin: Margin, shares: pd.DataFrame, colours: dict[s
     table, bottom = table.loc[:, table.any()], np.zeros(len(table))
     colours = dict(zip(table, distinct_colours([], table.shape[1]), strict=True)) | colours
     for name, own in table.items():
-        ax.bar(own.index, own, 0.94 * (margin.edges[1] - margin.edges[0]), bottom, color=colours[name], linewidth=0)
+        ax.bar(
+            own.index,
+            own,
+            0.94 * np.diff(margin.edges)[bands_of(own.index.to_numpy(), margin.edges)],
+            bottom,
+            color=colours[name],
+            linewidth=0,
+        )
         bottom = bottom + own.to_numpy()
     ax.set_ylim(0, 100)
     ax.set_ylabel("% of the spots", size=8)

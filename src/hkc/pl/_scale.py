@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
-from hkc._data.read.units import MICRONS
+from hkc._data.read.frames import MICRONS
 from hkc.pl._common import INK
 
 if TYPE_CHECKING:
@@ -22,6 +23,12 @@ def share_scale(axes: Sequence[Axes], sections: Sequence[Section]) -> None:
     """Widen each panel to the largest, in µm where those are known."""
     if len({section.microns is None for section in sections}) > 1:
         raise ValueError(f"Only some libraries have a unit, so they cannot share a scale. Fill in `.obs[{MICRONS!r}]`.")
+    if len(sections) > 1 and sections[0].microns is None:
+        warnings.warn(
+            f"The libraries have no known unit, so they share a scale only if theirs is the same. Fill in "
+            f"`.obs[{MICRONS!r}]`.",
+            stacklevel=3,
+        )
     factors = np.array([section.microns or 1 for section in sections])
     limits = np.array([(ax.get_xlim(), ax.get_ylim()) for ax in axes])
     largest = (np.ptp(limits, axis=2) * factors[:, None]).max(axis=0)

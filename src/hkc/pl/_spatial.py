@@ -16,6 +16,7 @@ from hkc._data import store
 from hkc._data.display.layers import Layer, layer_of
 from hkc._data.display.palettes import recoloured
 from hkc._data.display.sections import Section, framed, sections_of
+from hkc._data.read.spatialdata import plain_table
 from hkc._data.result.regions import spots_of
 from hkc.pl._common import finish
 from hkc.pl._legend import grouped_legend
@@ -70,6 +71,7 @@ def hkc_spatial(
     scalebar_units: str = "um",
     same_scale: bool = False,
     ncols: int | None = None,
+    table_key: str | None = None,
     ax: Axes | Sequence[Axes] | None = None,
     show: bool | None = None,
     save: Save = None,
@@ -131,6 +133,7 @@ def hkc_spatial(
         As in Scanpy, True or a suffix for a file in ``scanpy.settings.figdir``. A `Path`, or a
         string with a folder in it, is taken as the file itself.
     """
+    sdata, adata = adata, plain_table(adata, table_key)
     result = store.read_regions(adata, key, names=True)
     sides = None if split is None else result.tree.splits[check_integer("split", split, 1, len(result.tree.splits)) - 1]
     check_number("size", size, 0, np.inf)
@@ -140,6 +143,7 @@ def hkc_spatial(
         result,
         spatial_key=spatial_key,
         image_key=img_res_key if img else None,
+        sdata=sdata,
         library_id=library_id,
     )
     check_choice("legend_loc", legend_loc, ("right margin", "on data", "none", None))

@@ -17,7 +17,7 @@ from hkc._data.result.margin import Margin
 from hkc._data.result.regions import parts_of
 from hkc._data.settings import scanpy_threads
 from hkc.core.expression.logged import Logged
-from hkc.core.margins import MIN_SAMPLES, Courses, DistanceProfile, band_edges
+from hkc.core.margins import MIN_SAMPLES, DistanceProfile, DistanceProfiles, band_edges
 from hkc.core.space.graph import members
 
 if TYPE_CHECKING:
@@ -92,13 +92,13 @@ def margin(
         distances = (border_distances(table, result, region, rows, min_obs) * unit.factors).astype(np.float32)
         samples = samples_of(table, result, sample_key or "", distances)
         edges = band_edges([distances[own] for own in members(samples.codes + 1)[1:]], unit.spacing, width, reach)
-        logged, courses = Logged.of(stored_source(table, result, layer), rows), Courses()
+        logged, profiles = Logged.of(stored_source(table, result, layer), rows), DistanceProfiles()
         for code in range(n := len(samples.categories)):
-            courses.add(DistanceProfile.of(logged, np.where(samples.codes == code, distances, np.nan), edges))
+            profiles.add(DistanceProfile.of(logged, np.where(samples.codes == code, distances, np.nan), edges))
     if sample_key is not None and n < MIN_SAMPLES:
         logg.warning(f"only {n} sample(s) have that margin, and a test needs {MIN_SAMPLES}, so there are no p-values")
-    genes = courses.table(edges, replicates=sample_key is not None and n >= MIN_SAMPLES).set_axis(logged.names)
-    course = courses.mean.astype(np.float32)
+    genes = profiles.table(edges, replicates=sample_key is not None and n >= MIN_SAMPLES).set_axis(logged.names)
+    course = profiles.mean.astype(np.float32)
     found = Margin(" + ".join(regions[0]), distances, edges, unit.name, sample_key or "", layer or "", genes, course)
     table = target_of(table, copy=copy)
     store.write_measure(table, key, "margin", store.Measure(distances, regions, basis, found.details))

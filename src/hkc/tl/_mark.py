@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import warnings
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+from anndata import AnnData
 
 from hkc._checks import check_choice, check_number
 from hkc._data import logg, store
+from hkc._data.annotation.marks.other_object import marks_by_position
 from hkc._data.annotation.marks.placing import Placing
 from hkc._data.annotation.marks.sources import read_marks
+from hkc._data.annotation.marks.transform import Transform
 from hkc._data.annotation.steps import apply
 from hkc._data.annotation.viewer.files import apply_file, is_file_of_names
 from hkc._data.read.input import read_again
@@ -23,8 +27,6 @@ from hkc._pipeline.cache import SharedEmbedding
 from hkc._pipeline.propagation import rows_to_label
 
 if TYPE_CHECKING:
-    from anndata import AnnData
-
     from hkc._data.result.base import Result
     from hkc._types import Array
 
@@ -37,12 +39,14 @@ def mark(
     library_id: str | None = None,
     column: str | None = None,
     scale: float | Literal["microns", "pixels"] = 1.0,
+    transform: Any = None,
+    geometry: Literal["points", "outlines"] | None = None,
     width: float | None = None,
     check: bool = True,
     table_key: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
-    """Say what some spots are. Nothing else changes until :func:`spread` learns from it.
+    """Annotate some spots with scribbles, outlines or a table. :func:`spread` then labels the rest.
 
     A mark wins over every other name, and stays through later calls, a second :func:`hkc.tl.hkc`
     included. Earlier marks on other spots stay, and the name ``""`` removes a mark. A mark with a
@@ -59,7 +63,8 @@ def mark(
         - A dict from a name to a mask, to ``obs_names``, or to Shapely geometries.
         - Shapes of a SpatialData, or their key, with the names in a column such as ``name`` or ``class``.
         - The path of a GeoJSON file as QuPath exports it, or of a CSV from Loupe Browser or Xenium Explorer,
-          or of the file that a report saved.
+          or of the file that a report saved. Visium HD's barcodes may be of another bin size.
+        - Another AnnData of the same section, whose labels move by position, as from bins to cells.
 
         Where outlines nest, the inner one wins. A line is a stroke, and a point marks the nearest spot.
         QuPath's derived classes nest. A shape with a z marks the nearest plane of a stack.
@@ -73,11 +78,16 @@ def mark(
         Units of the shapes to one unit of the positions, as in :func:`hkc.io.write_outlines`. Or their unit:
         ``"microns"``, or ``"pixels"`` of the instrument's full image, in which QuPath draws. A table that says
         that it is in µm needs none.
+    transform
+        The 3 × 3 matrix that takes the shapes to the positions, for an H&E that was aligned afterwards, or its CSV.
+        `scale` applies after it. For Xenium, a CSV is taken to be Xenium Explorer's, which leads to ``"pixels"``.
+    geometry
+        What the rows of a table of X and Y are, where it could be either.
     width
         Width of a line, in the unit of the shapes; by default one spot.
     check
         Refuse marks that hit no spot or mostly miss the tissue, which usually have the wrong unit or library. Warn
-        of outlines that fit the expression far better when swapped, flipped, shifted or scaled.
+        of outlines that fit the expression far better when swapped, flipped, turned, shifted or scaled.
     table_key, copy
         As in :func:`hkc.tl.hkc`.
 
@@ -100,8 +110,13 @@ def mark(
     else:
         check_number("scale", scale, 0, np.inf)
     width, attributes = width and check_number("width", width, 0, np.inf), cache(partial(_landmarks, table, result))
-    placing = Placing(table, result, library_id, scale, width, check, attributes=attributes)
-    result = apply(result, read_marks(adata, marks, placing, column))
+    check_choice("geometry", geometry, (None, "points", "outlines"))
+    placing = Placing(table, result, library_id, scale, width, check, attributes=attributes, geometry=geometry)
+    placing = placing if transform is None else replace(placing, transform=Transform.of(transform))
+    if isinstance(marks, AnnData):
+        result = apply(result, marks_by_position(marks, key, placing, column))
+    else:
+        result = apply(result, read_marks(adata, marks, placing, column))
     store.update(table := target_of(table, copy=copy), key, result)
     logg.info(f"{np.count_nonzero(result.annotation.marks >= 0)} spots have a mark in `.obs['{key}_mark']`")
     return table if copy else None

@@ -9,7 +9,7 @@ import pandas as pd
 
 from hkc._checks import check_integer
 from hkc._data import logg, store
-from hkc._data.display.sections import sections_of
+from hkc._data.display.sections import whole_sections
 from hkc._data.measures.patches import number_patches
 from hkc._data.read.slots import check_writable, target_of
 from hkc._data.read.spatialdata import plain_table
@@ -72,7 +72,7 @@ def patches(
     )
     basis = store.basis_of(result, wanted)
     with scanpy_threads(None):
-        ids = number_patches(sections_of(table, result), basis, split=split, fill=fill_holes, least=min_obs)
+        ids = number_patches(whole_sections(table, result), basis, split=split, fill=fill_holes, least=min_obs)
     if not (n := ids.max() + 1):
         raise ValueError(f"No patch has {min_obs} spot(s). Lower `min_obs`, or choose other `regions`.")
     options = {"split": bool(split), "fill_holes": bool(fill_holes), "min_obs": min_obs}

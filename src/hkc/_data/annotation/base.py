@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 #: Names of some spots: each with its mask or rows. A later one overrides an earlier, and "" removes.
 Assignments = list[tuple[str, "Array"]]
+#: What ``astype(str)`` makes of a missing value.
+MISSING = {"nan", "None", "<NA>"}
 LAYERS = ("marks", "learnt", "branches", "carried", "markers")
 WEAK_CONFIDENCES = ("carried_confidence", "markers_confidence")
 

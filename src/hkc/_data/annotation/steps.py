@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -154,6 +155,12 @@ def _name_regions(result: Result, names: Mapping[Any, str]) -> Annotation:
     branches: list[tuple[int, int, str, Array]] = []
     for region, name in names.items():
         parts = parts_of(region)
+        if both := [part for part in parts if part in annotation.names and not is_name(result, part)]:
+            warnings.warn(
+                f"{both[0]!r} is both a label and a region's number, and the region is taken. Say 'region {both[0]}' "
+                "for it. To rename the label, pass the column of labels as `key`.",
+                stacklevel=5,
+            )
         renamed |= {part: name for part in parts if is_name(result, part)}
         if node := [leaf for part in parts if not is_name(result, part) for leaf in node_of(result, part)]:
             branches.append((len(set(level[node])), len(node), name, np.isin(result.whole.leaves, node)))

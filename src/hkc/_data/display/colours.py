@@ -5,7 +5,7 @@ They are placed in Oklab (Ottosson 2020), where equal steps look about equal.
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cache, lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -92,6 +92,11 @@ def _pool() -> _Swatches:
     return _Swatches.of(_vivid(np.repeat(np.linspace(0.38, 0.9, 11), len(hues)), np.tile(hues, 11)))
 
 
+@lru_cache(4096)
+def _room_in_pool(colour: str) -> Array:
+    return _pool().room(_Swatches.of([colour]), 0, touching=True)
+
+
 def parted(colours: Sequence[str], touching: Array, order: Iterable[int]) -> list[str]:
     """Change those in `order`, in turn and as little in hue as can be, until they differ from those they touch."""
     colours, order, pool = list(colours), list(order), _pool()
@@ -149,7 +154,7 @@ def family_shades(parent: str, taken: Sequence[str], n: int) -> list[str]:
 def distinct_colours(taken: Sequence[str], n: int) -> list[str]:
     """`n` colours, each the furthest from those taken and those before it, also for colour-blind readers."""
     pool, chosen = _pool(), []
-    room = pool.room_among(taken)
+    room = np.min([_room_in_pool(colour) for colour in (*taken, "#ffffff")], axis=0)
     for _ in range(n):
         chosen.append(to_hex(pool.rgb[best := int(room.argmax())]))
         room = np.minimum(room, pool.room(pool, best, touching=True))

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from hkc._checks import check_choice
+from hkc._data.read.frames import Frame, frames_of, tiled_sections
 from hkc._data.read.images import MAX_PIXELS, Image, image_of
 from hkc._data.read.places import Places, is_stacked, locate
 from hkc._data.read.positions import coordinates
 from hkc._data.read.slots import obs_column, outside_tissue
-from hkc._data.read.units import MICRONS, microns_of
-from hkc.core.space.graph import members
+from hkc._data.read.spatialdata import image_for_display, is_spatialdata
 from hkc.core.space.plane import Extent, Plane
 
 if TYPE_CHECKING:
@@ -40,19 +40,24 @@ class Section(Plane):
     image: Array | None = None
     #: Pixels of the image to one unit of `xy`.
     scale: float = 1.0
+    #: The position of its first pixel.
+    origin: tuple[float, float] = (0.0, 0.0)
     #: None if it is the only one, or holds several.
     library: str | None = None
     #: For one plane of a stack, its third coordinate.
     z: float | None = None
     #: µm to one unit of `xy`, where that is known.
     microns: float | None = None
+    #: Pixels of the instrument's full image to one unit, likewise.
+    pixels: float | None = None
 
     @property
     def image_extent(self) -> Extent:
         """Where the image lies."""
         assert self.image is not None
         height, width = self.image.shape[:2]
-        return -0.5 / self.scale, (width - 0.5) / self.scale, (height - 0.5) / self.scale, -0.5 / self.scale
+        left, top = np.subtract(self.origin, 0.5 / self.scale)
+        return left, left + width / self.scale, top + height / self.scale, top
 
 
 def places_of(adata: AnnData, result: Result, rows: Array, spatial_key: str | Sequence[str] | None = None) -> Places:
@@ -73,63 +78,94 @@ def drawable_rows(adata: AnnData, result: Result, spatial_key: str | Sequence[st
     return np.flatnonzero(placed & ~outside_tissue(adata) | (result.leaves >= 0))
 
 
+def library_frames(
+    adata: AnnData, result: Result, rows: Array | None = None, spatial_key: str | Sequence[str] | None = None
+) -> list[Frame]:
+    """The frame of each library, with `rows` or else all spots that can be drawn."""
+    rows = drawable_rows(adata, result, spatial_key) if rows is None else rows
+    return frames_of(adata, places_of(adata, result, rows, spatial_key), rows)
+
+
+def whole_sections(adata: AnnData, result: Result, rows: Array | None = None) -> list[Section]:
+    """For measuring: fields that tile a section are one, however many they are."""
+    groups = tiled_sections(library_frames(adata, result, rows), result.params.get("batch_key"))
+    return [section for fields in groups for section in _planes(_joined(fields), Image(), alone=len(groups) == 1)]
+
+
+def _joined(fields: list[Frame]) -> Frame:
+    if len(fields) == 1:
+        return fields[0]
+    rows, xy = (np.concatenate(own) for own in zip(*((field.rows, field.xy) for field in fields), strict=True))
+    return replace(fields[0], name="", rows=np.sort(rows), xy=xy[np.argsort(rows)])
+
+
 def sections_of(
     adata: AnnData,
     result: Result,
     *,
     spatial_key: str | Sequence[str] | None = None,
     image_key: str | None = None,
+    sdata: Any = None,
     library_id: str | Sequence[str] | None = None,
     most: int | None = None,
     by_library: bool = False,
     pixels: int | None = MAX_PIXELS,
 ) -> list[Section]:
-    """Those in `library_id`, or else the first `most`. Images come if `image_key` is given.
+    """For drawing: those in `library_id`, or else the first `most`. Images come if `image_key` is given.
 
-    With `by_library`, fields are not joined and planes are not parted.
+    `sdata` may be the SpatialData that holds `adata`. With `by_library`, fields are not joined and planes not parted.
     """
-    rows = drawable_rows(adata, result, spatial_key)
-    places = places_of(adata, result, rows, spatial_key)
-    xy = np.asarray(places.xy)
-    parts = dict(zip(map(str, places.libraries.categories), members(places.libraries.codes), strict=True))
+    frames = library_frames(adata, result, spatial_key=spatial_key)
     if library_id is not None:
+        by_name = {frame.name: frame for frame in frames}
         for name in (wanted := [str(name) for name in np.atleast_1d(library_id)]):
-            check_choice("library_id", name, parts)
-        chosen = {name: parts[name] for name in wanted}
-    elif (
-        not by_library
-        and (MICRONS not in adata.obs or adata.obs[MICRONS].nunique() < 2)
-        and len(parts) > MAX_SEPARATE
-        and not is_stacked(xy, 0 * rows, pd.Series(places.libraries), np.arange(len(rows)))
-    ):
-        chosen = parts = {"": np.arange(len(rows))}
-    else:
-        chosen = dict(list(parts.items())[:most])
-        if len(chosen) < len(parts):
-            warnings.warn(
-                f"Only the first {most} of {len(parts)} libraries are drawn. Choose others with `library_id`.",
-                stacklevel=3,
-            )
-
-    sections = []
-    for name, own in chosen.items():
-        drawn = image_key is not None and places.spatial_key in ("spatial", "X_spatial")
-        image = (
-            image_of(adata, name, rows[own], str(image_key), alone=len(parts) == 1, most=pixels) if drawn else Image()
+            check_choice("library_id", name, by_name)
+        chosen = [by_name[name] for name in dict.fromkeys(wanted)]
+    elif not by_library and len(frames) > MAX_SEPARATE and _side_by_side(frames):
+        chosen = frames = [_joined(frames)]
+    elif len(chosen := frames[:most]) < len(frames):
+        warnings.warn(
+            f"Only the first {most} of {len(frames)} libraries are drawn. Choose others with `library_id`.",
+            stacklevel=3,
         )
-        depths = np.unique(xy[own, 2]) if xy.shape[1] == 3 and not by_library else ()
-        planes: dict[Any, Array] = (
-            {float(z): own[xy[own, 2] == z] for z in depths} if 1 < len(depths) <= MAX_PLANES else {None: own}
-        )
-        known = name if len(parts) > 1 else None
-        microns = microns_of(adata, name, rows[own], xy[own, :2], places.spatial_key)
-        sections += [
-            Section(
-                rows[part], xy[part, :2], name if z is None else f"{name} z = {z:g}".strip(), *image, known, z, microns
-            )
-            for z, part in planes.items()
-        ]
+    sections, alone = [], len(frames) == 1
+    for frame in chosen:
+        image = Image()
+        if image_key is not None and frame.spatial_key in ("spatial", "X_spatial"):
+            image = image_of(adata, frame.name, frame.rows, image_key, alone=alone, most=pixels)
+        if image_key is not None and image.pixels is None and is_spatialdata(sdata) and len(sdata.images):
+            size = MAX_PIXELS if pixels is None else pixels // 2
+            image = image_for_display(sdata, adata, image_key, frame.rows, frame.xy[:, :2], size)
+        sections += _planes(frame, image, alone=alone, parted=not by_library)
     return sections
+
+
+def _side_by_side(frames: list[Frame]) -> bool:
+    xy = np.vstack([frame.xy for frame in frames])
+    numbers = pd.Series(np.repeat(np.arange(len(frames)), [len(frame.rows) for frame in frames]))
+    if is_stacked(xy, np.zeros(len(xy), int), numbers, np.arange(len(xy))):
+        return False
+    return len({frame.microns and f"{frame.microns:.2g}" for frame in frames}) == 1
+
+
+def _planes(frame: Frame, image: Image, *, alone: bool, parted: bool = True) -> list[Section]:
+    depths = np.unique(frame.xy[:, 2]) if frame.xy.shape[1] == 3 and parted else np.empty(0)
+    planes: dict[Any, Any] = {None: slice(None)}
+    if 1 < len(depths) <= MAX_PLANES:
+        planes = {float(z): frame.xy[:, 2] == z for z in depths}
+    return [
+        Section(
+            frame.rows[part],
+            frame.xy[part, :2],
+            frame.name if z is None else f"{frame.name} z = {z:g}".strip(),
+            *image,
+            library=None if alone else frame.name,
+            z=z,
+            microns=frame.microns,
+            pixels=frame.pixels,
+        )
+        for z, part in planes.items()
+    ]
 
 
 def framed(sections: list[Section]) -> list[Section]:

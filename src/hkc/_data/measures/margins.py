@@ -10,14 +10,12 @@ import pandas as pd
 
 from hkc._data import store
 from hkc._data.annotation.base import as_names
-from hkc._data.display.sections import places_of
+from hkc._data.display.sections import library_frames
+from hkc._data.read.frames import MICRONS, tiled_sections
 from hkc._data.read.slots import obs_column, sections_by
-from hkc._data.read.units import MICRONS, microns_of
 from hkc._data.result.margin import Margin
 from hkc._data.result.regions import spots_of
-from hkc.core.space.distances import signed_distances
-from hkc.core.space.graph import members
-from hkc.core.space.plane import Plane
+from hkc.core.space.distances import SPECK, signed_distances
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -25,12 +23,23 @@ if TYPE_CHECKING:
     from hkc._data.result.base import Result
     from hkc._types import Array
 
+#: A region with more tiny holes than this, and than one in a hundred of its spots, is speckled.
+_SPECKS = 10
+
 
 def border_distances(adata: AnnData, result: Result, region: Any, rows: Array, least: int = 1) -> Array:
     """For all spots, in the unit of the positions. Raises if there is no border."""
-    inside, places, distances = spots_of(result, region), places_of(adata, result, rows), np.full(adata.n_obs, np.nan)
-    for own in members(places.libraries.codes):
-        distances[rows[own]] = signed_distances(np.asarray(places.xy)[own], inside[rows[own]], least)
+    inside, distances, specks = spots_of(result, region), np.full(adata.n_obs, np.nan), 0
+    for fields in tiled_sections(library_frames(adata, result, rows), result.params.get("batch_key")):
+        own, xy = np.concatenate([field.rows for field in fields]), np.vstack([field.xy for field in fields])
+        distances[own], holes = signed_distances(xy, inside[own], least)
+        specks += holes
+    if specks > max(_SPECKS, inside.sum() / 100):
+        warnings.warn(
+            f"{region!r} is speckled: it has {specks} holes of fewer than {SPECK} spots, and each makes a border, so "
+            f"its core does not lie deep. Smooth the labels, or pass `min_obs={SPECK}` to `hkc.tl.margin`.",
+            stacklevel=3,
+        )
     if np.isnan(distances).all():
         strays = f" Fewer than {least} spots make none: see `min_obs`." * (least > 1)
         raise ValueError(
@@ -51,18 +60,10 @@ class Unit(NamedTuple):
     @classmethod
     def of(cls, adata: AnnData, result: Result, rows: Array) -> Unit:
         """µm if all libraries know them. Raises if only some do, and warns if their own units seem to differ."""
-        places, factors, microns, spacings = places_of(adata, result, rows), np.ones(adata.n_obs), {}, []
-        for name, own in zip(map(str, places.libraries.categories), members(places.libraries.codes), strict=True):
-            xy = np.asarray(places.xy)[own, :2]
-            microns[name] = microns_of(adata, name, rows[own], xy, places.spatial_key)
-            factors[rows[own]] = microns[name] or 1
-            # A corner is enough to tell the spacing.
-            corner = xy[xy[:, 0] <= np.quantile(xy[:: 1 + len(xy) // 10_000, 0], min(20_000 / len(xy), 1))]
-            spacings.append(Plane(np.arange(len(corner)), corner).diameter * (microns[name] or 1))
-        if MICRONS in adata.obs and not any(microns.values()) and adata.obs[MICRONS].nunique() > 1:
-            warnings.warn(
-                f"`.obs[{MICRONS!r}]` is not one positive number in each library, and is not used.", stacklevel=3
-            )
+        factors, microns, spacings = np.ones(adata.n_obs), {}, []
+        for frame in library_frames(adata, result, rows):
+            microns[frame.name], factors[frame.rows] = frame.microns, frame.microns or 1
+            spacings.append(frame.diameter * (frame.microns or 1))
         if (unknown := [name for name, value in microns.items() if value is None]) and len(unknown) < len(microns):
             raise ValueError(
                 f"The libraries {unknown[:5]} have no unit, and the others do. Fill in `.obs[{MICRONS!r}]`."

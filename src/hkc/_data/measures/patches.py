@@ -11,7 +11,7 @@ import pandas as pd
 
 from hkc._data import store
 from hkc._data.annotation.base import cross_table
-from hkc._data.display.sections import sections_of
+from hkc._data.display.sections import library_frames, whole_sections
 from hkc._data.result.regions import parts_of, spots_of
 from hkc.core.space.patches import find_patches
 
@@ -41,7 +41,7 @@ class Patches:
         """Those of the result that was read from `key`."""
         (titles, colours, codes), stored = result.titled, store.read_measure(adata, key, "patch", result)
         if stored is None:
-            ids = number_patches(sections_of(adata, result), codes)
+            ids = number_patches(whole_sections(adata, result), codes)
             return cls(ids, _commonest(ids, codes), titles, colours, False)
         ids = np.nan_to_num(np.asarray(stored.values, float), nan=-1).astype(np.int32)
         if stored.regions is not None:
@@ -57,6 +57,13 @@ class Patches:
             colours = [names.colours.get(title, colours[code]) for title, code in zip(titles, main, strict=True)]
             codes = stored.basis
         return cls(ids, _commonest(ids, codes), titles, colours, bool(stored.details["fill_holes"]))
+
+    def libraries(self, adata: AnnData, result: Result) -> Array:
+        """For each patch, the library that holds most of it."""
+        frames, codes = library_frames(adata, result), np.full(len(self.ids), -1)
+        for code, frame in enumerate(frames):
+            codes[frame.rows] = code
+        return np.array([frame.name for frame in frames], object)[_commonest(self.ids, codes)]
 
     def titled(self, ids: Array) -> pd.Categorical:
         """The region of each of these patches."""

@@ -29,8 +29,8 @@ def best_expression(adata: AnnData, result: Result, layer: str | None, rows: Arr
     """That of `layer`. Without one, true counts in a layer come before the values that `result` was made from."""
     names = [name for name in adata.layers if layer is None and name and _COUNTS_LAYER.fullmatch(name)]
     logged = None if names and adata.X is None else Logged.of(stored_source(adata, result, layer), rows)
-    for name in names if logged is None or logged.values != COUNTS else ():
-        if (found := Logged.of(stored_source(adata, result, name), rows)).values == COUNTS:
+    for name in names if logged is None or logged.values != COUNTS or logged.rebuilt else ():
+        if (found := Logged.of(stored_source(adata, result, name), rows)).values == COUNTS and not found.rebuilt:
             logg.info(f"    using the counts in `.layers[{name!r}]`")
             return found
     return logged or Logged.of(stored_source(adata, result, layer), rows)
@@ -40,7 +40,7 @@ def read_counts(adata: AnnData, result: Result, layer: str | None, rows: Array, 
     """The same if it holds counts. Warns if they are rebuilt from scaled values."""
     logged = best_expression(adata, result, layer, rows)
     require_counts(logged.values, purpose)
-    if logged.values.scaling is not None:
+    if logged.rebuilt:
         warnings.warn(
             "The counts are rebuilt from scaled values, and are not exact if those were clipped or genes were "
             "dropped. Name the `layer` with the true counts.",

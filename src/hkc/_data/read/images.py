@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
+from itertools import product
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -23,6 +24,8 @@ class Image(NamedTuple):
 
     pixels: Array | None = None
     scale: float = 1.0
+    #: The position of the first pixel.
+    origin: tuple[float, float] = (0.0, 0.0)
 
 
 def libraries_of(adata: AnnData) -> dict[str, Any]:
@@ -77,3 +80,31 @@ def image_of(
             stacklevel=4,
         )
     return Image()
+
+
+def resampled(pixels: Any, placing: Array, xy: Array, most: int) -> Image:
+    """The part of a (channel, y, x) image around the spots at `xy`, upright in their coordinates, as RGB bytes.
+
+    `placing` takes positions to pixels. Of an image that is not in colour, the first channel is shown.
+    """
+    from PIL import Image as Picture
+
+    margin = 0.06 * np.ptp(xy, axis=0).max() + 1e-9
+    low, high = xy.min(axis=0) - margin, xy.max(axis=0) + margin
+    corners = np.array(list(product(*zip(low, high, strict=True)))) @ placing[:2, :2].T + placing[:2, 2]
+    first, last = (end.astype(int).clip(0, pixels.shape[:0:-1]) for end in (corners.min(0), corners.max(0) + 1))
+    if (last <= first).any():
+        return Image()
+    step = int(-(-(last - first).max() // most))
+    channels = slice(3 if len(pixels) in (3, 4) and pixels.dtype == np.uint8 else 1)
+    part = np.moveaxis(np.asarray(pixels[channels, first[1] : last[1] : step, first[0] : last[0] : step]), 0, -1)
+    if part.dtype != np.uint8:
+        part = (255 * (part / max(np.quantile(part[::7, ::7], 0.998), 1e-9)).clip(0, 1)).astype(np.uint8)
+    scale = abs(np.linalg.det(placing[:2, :2])) ** 0.5 / step
+    # From a pixel of the new picture to one of `part`.
+    matrix = np.c_[placing[:2, :2] / scale, placing[:2, :2] @ low + placing[:2, 2] - first] / step
+    size = tuple(np.ceil((high - low) * scale).astype(int).tolist())
+    picture = Picture.fromarray(part.repeat(3 // part.shape[2], axis=2)).transform(
+        size, Picture.Transform.AFFINE, matrix.ravel().tolist(), Picture.Resampling.BILINEAR, fillcolor="white"
+    )
+    return Image(np.asarray(picture), scale, (low[0] + 0.5 / scale, low[1] + 0.5 / scale))

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,9 +12,12 @@ import pandas as pd
 import shapely
 from anndata import AnnData
 
+from hkc._data.read.frames import MICRONS, Frame, fitted_scale
+from hkc._data.read.images import Image, resampled
 from hkc._data.read.places import is_stacked
 from hkc._data.read.positions import coordinates, has_coordinates
 from hkc._data.read.slots import LIBRARY, check_anndata, look_up
+from hkc.core.space.graph import members
 
 if TYPE_CHECKING:
     from collections.abc import Iterable, Mapping, Sequence
@@ -110,7 +114,31 @@ def unwrap(
         if table_key is not None or systems is not None:
             raise ValueError("`table_key` and `elements_to_coordinate_systems` are for a SpatialData. Drop them.")
         return Unwrapped(data)
-    table = table_of(data, table_key)
+    found = _unwrap_table(data, table_of(data, table_key), spatial_key, systems)
+    if found.positions is None or spatial_key != "spatial" or not has_coordinates(found.table, "spatial"):
+        return found
+    return _with_unit(found, found.positions)
+
+
+def _with_unit(data: Unwrapped, positions: Array) -> Unwrapped:
+    """The new positions replace the table's own, so any unit of those is converted."""
+    table, microns = data.table, np.full(data.table.n_obs, np.nan)
+    old = coordinates(table, "spatial", np.arange(table.n_obs), finite=False)[:, :2]
+    libraries = pd.Categorical(table.obs[data.library_key] if data.library_key else [""] * table.n_obs)
+    for name, rows in zip(libraries.categories, members(libraries.codes), strict=False):
+        if len(rows := rows[np.isfinite(old[rows] + positions[rows]).all(axis=1)]):
+            unit = Frame(table, str(name), rows, old[rows], "spatial").microns
+            microns[rows] = (unit or np.nan) * (fitted_scale(old[rows], positions[rows], 0.01 * np.ptp(old)) or np.nan)
+    if np.isnan(microns).all() and MICRONS not in table.obs:
+        return data
+    stand_in = _with_loaded_tables(table)
+    stand_in.obs[MICRONS] = microns
+    return replace(data, table=stand_in, original=table if data.original is None else data.original)
+
+
+def _unwrap_table(
+    data: Any, table: AnnData, spatial_key: str | Sequence[str], systems: Mapping[str, str] | None
+) -> Unwrapped:
     placed = systems is None and has_coordinates(table, spatial_key)
     key = table.uns.get("spatialdata_attrs", {}).get("region_key")
     if key is None or table.obs[key].nunique() < 2:
@@ -233,8 +261,13 @@ def shapes_among_spots(
     ) == 1 else None
 
 
-def image_among_spots(sdata: Any, table: AnnData, name: str | None, rows: Array, xy: Array) -> tuple[Any, Array]:
-    """The pixels of an image, by default the largest beside these spots, and the matrix from positions to them."""
+def image_among_spots(
+    sdata: Any, table: AnnData, name: str | None, rows: Array, xy: Array, most: float = np.inf
+) -> tuple[Any, Array]:
+    """The pixels of an image, by default the largest beside these spots, and the matrix from positions to them.
+
+    Of a pyramid, the coarsest level that has `most` pixels across the spots.
+    """
     from spatialdata.transformations import get_transformation
 
     ours, found = _placing(sdata, table, rows, xy), []
@@ -242,8 +275,25 @@ def image_among_spots(sdata: Any, table: AnnData, name: str | None, rows: Array,
         theirs = get_transformation(image, get_all=True)
         if shared := sorted(set(ours) & set(theirs), key="global".__eq__):
             a, b = (own[shared[0]].to_affine_matrix(("x", "y"), ("x", "y")) for own in (theirs, ours))
-            pixels = (image if hasattr(image, "shape") else next(iter(image["scale0"].data_vars.values()))).data
-            found.append(((shared[0] != "global", pixels.size), pixels, np.linalg.solve(a, b)))
+            scales = (
+                [image] if hasattr(image, "shape") else [next(iter(image[own].data_vars.values())) for own in image]
+            )
+            levels, placing = [level.data for level in scales], np.linalg.solve(a, b)
+            across = np.ptp(xy[:, :2] @ placing[:2, :2].T, axis=0).max() / levels[0].shape[-1]
+            pixels = next((own for own in levels[::-1] if across * own.shape[-1] >= most), levels[0])
+            shrink = np.diag([*np.divide(pixels.shape[:-3:-1], levels[0].shape[:-3:-1]), 1])
+            in_colour = len(pixels) in (3, 4) and pixels.dtype == np.uint8
+            found.append(((shared[0] != "global", in_colour, levels[0].size), pixels, shrink @ placing))
     if not found:
         raise KeyError(f"No image shares a coordinate system with the spots, which are in {list(ours)}. Pass `image`.")
     return max(found, key=lambda entry: entry[0])[1:]
+
+
+def image_for_display(sdata: Any, table: AnnData, name: str, rows: Array, xy: Array, most: int) -> Image:
+    """The image `name`, or else the best beside these spots. Warns if none can be placed."""
+    try:
+        pixels, placing = image_among_spots(sdata, table, name if name in sdata.images else None, rows, xy, most / 2)
+    except (KeyError, ValueError) as error:
+        warnings.warn(f"No image is drawn. {error.args[0].removesuffix(' Pass `image`.')}", stacklevel=4)
+        return Image()
+    return resampled(pixels if pixels.ndim == 3 else pixels[:, 0], placing, xy, most)

@@ -102,7 +102,7 @@ def stain_of(data: Any, table: AnnData, image: Any, scale: float, library: str, 
         pixels, placing = image_among_spots(data, table, image, rows, xy)
         return Stain(_channels_last(pixels), placing)
     if image is None:
-        pixels, scale = image_of(table, library, rows, "fullres", alone=not library, most=2**30)
+        pixels, scale, _ = image_of(table, library, rows, "fullres", alone=not library, most=2**30)
         if pixels is None:
             raise KeyError(
                 f"There is no image{f' of {library!r}' * bool(library)} in `.uns['spatial']`. Pass a file as `image`."

@@ -137,7 +137,9 @@ class Result:
         Labels stand where the tree has them. Names fill the other places in the user's order, each family together.
         """
         shown, names, k = self.annotation.shown, self.annotation.names, self.tree.n_leaves
-        places, titles = pd.factorize(np.array([*names, *self.labels], object))
+        # A leaf's number must not pass for a label that is written alike.
+        labels = [f"region {own}" if own.isdigit() and own in names else own for own in self.labels]
+        places, titles = pd.factorize(np.array([*names, *labels], object))
         codes = np.where(shown >= 0, shown, np.append(places[len(names) :], -1)[self.leaves])
         table, used = cross_table(self.leaves, k, codes, len(titles)), set_sizes(codes, len(titles)) > 0
         main, leading = table.argmax(axis=0), (table == table.max(axis=1, keepdims=True)) & (table > 0)

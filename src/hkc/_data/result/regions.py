@@ -45,6 +45,8 @@ def node_of(result: Result, part: str) -> Node:
     """The leaves of the whole tree that a label, a leaf's name, ``"split j"`` or ``"split j left"`` means."""
     tree = result.whole.tree
     nodes = tree.nodes_at(result.tree.n_leaves)
+    if part not in result.titles and (number := part.removeprefix("region ")) in result.labels:
+        return nodes[result.labels.index(number)]
     family = result.annotation.names.family(part) if is_name(result, part) else [part]
     titles = result.titles if is_name(result, part) or part not in result.labels else result.labels
     if found := [node for node, title in zip(nodes, titles, strict=True) if title in family]:
@@ -61,15 +63,14 @@ def node_of(result: Result, part: str) -> Node:
     )
 
 
-def spots_of(result: Result, region: Any) -> Array:
-    """The mask of the spots of a region, or of several."""
+def spots_of(result: Result, region: Any, *, leaves_first: bool = False) -> Array:
+    """The mask of the spots of a region, or of several. A user's label comes before a leaf with that number."""
     found = np.zeros(len(result.leaves), bool)
     for part in parts_of(region):
-        found |= (
-            result.annotation.called(part)
-            if is_name(result, part)
-            else np.isin(result.whole.leaves, node_of(result, part))
-        )
+        if is_name(result, part) or (part in result.annotation.names and not leaves_first):
+            found |= result.annotation.called(part)
+        else:
+            found |= np.isin(result.whole.leaves, node_of(result, part))
     return found
 
 

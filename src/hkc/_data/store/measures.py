@@ -43,20 +43,38 @@ class Measure:
         titles = result.titled
         try:
             if self.regions is not None:
-                return bool((basis_of(result, self.regions) == self.basis).all())
+                # Until release 0.4, a leaf's number came before a label.
+                readings = (basis_of(result, self.regions, leaves_first=own) for own in (False, True))
+                return any((basis == self.basis).all() for basis in readings)
         except KeyError:  # renamed or deleted, so each title must still lie on one side
             pass
         table = cross_table(titles.codes + 1, len(titles.titles) + 1, self.basis + 1, self.basis.max() + 2) > 0
         return bool(table.sum(axis=1).max() < 2 and (self.regions is not None or table.sum(axis=0).max() < 2))
 
+    def regions_in(self, result: Result) -> list[list[str]] | None:
+        """A region that was renamed goes by its new label, so that a later change of that is seen."""
+        annotation, regions = result.annotation, []
+        for number, parts in enumerate(self.regions or ()):
+            try:
+                spots_of(result, parts)
+            except KeyError:
+                same = (
+                    name
+                    for name in annotation.names.grouped
+                    if (annotation.called(name) == (self.basis == number)).all()
+                )
+                parts = [name] if (name := next(same, None)) else parts
+            regions.append(parts)
+        return regions or None
 
-def basis_of(result: Result, regions: list[list[str]] | None) -> Array:
+
+def basis_of(result: Result, regions: list[list[str]] | None, *, leaves_first: bool = False) -> Array:
     """Each spot's place among `regions`, a later one overriding an earlier."""
     if regions is None:
         return result.titled.codes
     basis = np.full(len(result.leaves), -1, np.int16)
     for number, parts in enumerate(regions):
-        basis[spots_of(result, parts)] = number
+        basis[spots_of(result, parts, leaves_first=leaves_first)] = number
     return basis
 
 
@@ -109,7 +127,12 @@ def review_measures(adata: AnnData, key: str, read: Callable[[str], Result]) -> 
     for column in _records(adata, key):
         own, _, kind = column.rpartition("_")
         try:
-            if (measure := _stored(adata, key, column)) is None or measure.holds(read(own)):
+            if (measure := _stored(adata, key, column)) is None:
+                continue
+            if measure.holds(result := read(own)):
+                records = _records(adata, key)
+                record = {**records[column], "regions": json.dumps(measure.regions_in(result))}
+                adata.uns[f"{key}_measures"] = records | {column: record}
                 continue
         except KeyError:  # that level of the names is gone
             pass

@@ -6,6 +6,7 @@ that shows the names; a copy of it as last stored tells their edits from ours.
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
 from itertools import count, pairwise, takewhile
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -13,7 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from hkc._data.annotation.base import Annotation, Assignments, as_names, assignments_of, cross_table
+from hkc._data.annotation.base import MISSING, Annotation, Assignments, as_names, assignments_of, cross_table
 from hkc._data.annotation.names import Entry, Names
 from hkc._data.display.colours import as_hex
 from hkc._data.store import format_1
@@ -25,9 +26,6 @@ if TYPE_CHECKING:
 
     from hkc._data.result.base import Result
     from hkc._types import Array
-
-#: What ``astype(str)`` makes of a missing value.
-_MISSING = {"nan", "None", "<NA>"}
 
 
 class Stored(NamedTuple):
@@ -53,7 +51,7 @@ def names_in(adata: AnnData, column: str, names: Names) -> pd.Categorical:
     """A column of names, all missing if it is absent."""
     if column not in adata.obs:
         return pd.Categorical.from_codes(np.full(adata.n_obs, -1), pd.Index([], object))
-    return as_names(adata.obs[column], _MISSING - set(names))
+    return as_names(adata.obs[column], MISSING - set(names))
 
 
 def _known_names(adata: AnnData, key: str) -> Names:
@@ -68,6 +66,9 @@ def _known_names(adata: AnnData, key: str) -> Names:
             for i, j in zip(*table.nonzero(), strict=True)
             if fine.categories[j] != coarse.categories[i]
         ]
+    if columns and adata.obs[columns[0]].isna().any():  # joined with a part that nests nothing, whose table was kept
+        parents = {name: entry.parent for name, entry in entries[len(names) :]}
+        entries = [(name, entry._replace(parent=entry.parent or parents.get(name, ""))) for name, entry in entries]
     return Names.merged(entries)
 
 
@@ -106,6 +107,13 @@ def read_annotation(adata: AnnData, key: str, result: Result, leaves: Array) -> 
     """The annotation with the user's edits. `leaves` are those before any spots were moved by hand."""
     if "names" not in adata.uns[key] and not {f"{key}_name", f"{key}_mark"} & set(adata.obs.columns):
         return None
+    columns = {key + suffix for suffix in ("_name", "_name_id", STORED, *LAYER_SUFFIXES.values())}
+    if len(lost := adata.uns[key].get("name_table", ())) and not columns & set(adata.obs.columns):
+        warnings.warn(
+            f"The labels {[str(row[0]) for row in lost]} are in no column of `.obs`, and are lost. `anndata.concat` "
+            "drops the columns that a part lacks: join sections with `hkc.tl.concat`.",
+            stacklevel=5,
+        )
     annotation, titles = _stored(adata, key, leaves)
     annotation = _with_confidence(adata, key, annotation)
     annotation = annotation.filled("marks", names_in(adata, f"{key}_mark", annotation.names))
@@ -128,7 +136,7 @@ def read_annotation(adata: AnnData, key: str, result: Result, leaves: Array) -> 
 
 def _with_lost_marks(annotation: Annotation, titles: pd.Categorical, labels: list[str]) -> Annotation:
     """An inner join drops the column of marks if a part has none. What it alone explained is marked again."""
-    no_names = titles.categories.intersection(labels)
+    no_names = titles.categories.intersection([*labels, *(f"region {label}" for label in labels)])
     lost = differs(titles, annotation.column(annotation.shown)) & (titles.codes >= 0) & ~titles.isin(no_names)
     return annotation.written("marks", assignments_of(as_names(titles[lost]), np.flatnonzero(lost)))
 

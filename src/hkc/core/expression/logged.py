@@ -38,6 +38,8 @@ class Logged:
     genes: Array
     names: pd.Index
     target: float
+    #: Whether the counts are rebuilt from scaled values.
+    rebuilt: bool = False
 
     @classmethod
     def of(cls, source: Source, rows: Array) -> Logged:
@@ -46,9 +48,9 @@ class Logged:
         expression, genes = source.restored(normalization).expression, np.flatnonzero(source.masks.counted)
         sample = expression.take(rows[:: max(1, len(rows) // 5000)])
         values = judge_values(sample, expression.scaling, normalization, source.kind)
-        return cls(
-            expression, values, genes, source.names[genes], typical_total(row_totals(values.decode(sample)[:, genes]))
-        )
+        target = typical_total(row_totals(values.decode(sample)[:, genes]))
+        rebuilt = values.scaling is not None or expression.matrix is not source.expression.matrix
+        return cls(expression, values, genes, source.names[genes], target, rebuilt)
 
     def decoded(self, rows: Array) -> sparse.csr_matrix:
         """The values before normalising."""

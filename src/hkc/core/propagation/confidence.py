@@ -31,7 +31,7 @@ class Weights(NamedTuple):
     marks: tuple[float, ...]
 
 
-WEIGHTS = Weights(branch=(1.37, 2.33), share=(0.6, 0.59), marks=(-3.6, 2.7, 2.1, 0.85, -1.6))
+WEIGHTS = Weights(branch=(1.63, 3.53), share=(0.49, 0.43), marks=(-3.88, 3.12, 2.38, 0.76, -1.88))
 #: The log odds that a label from markers is right: with no lead over the next, and for the log of one plus its lead.
 MARKER_WEIGHTS = (-1.48, 2.21)
 #: How often a named branch is right in a single section.

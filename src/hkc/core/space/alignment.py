@@ -25,6 +25,8 @@ _SIDE, MAX_SPOTS = 256, 4000
 #: A moved copy must explain this many times as much as the outlines do. It takes more where a free search found it,
 #: or where there is only one name.
 BETTER, BETTER_SEARCHED, BETTER_ALONE = 1.35, 1.5, 2.5
+#: A move is not named as the cause if one of another kind explains this share as much.
+CLEAR = 0.92
 #: It must hold this share of all spots, since a small outline fits many places, and this share of what they held.
 LEAST_COVER, KEPT_COVER = 0.2, 0.97
 #: Any few strokes explain more once they are enlarged. So those must then hold this share.
@@ -36,7 +38,7 @@ class Fit(NamedTuple):
 
     score: float
     cover: float
-    #: ``"swap"``, ``"flip x"``, ``"flip y"``, ``"shift"`` or ``"scale"``; and its axis, offset or factor.
+    #: ``"swap"``, ``"flip x"``, ``"flip y"``, ``"turn"``, ``"shift"`` or ``"scale"``; and its axis, offset or factor.
     kind: str
     amount: Any = None
 
@@ -77,6 +79,11 @@ class Drawing:
     def _flipped(self, axis: int, middle: float) -> Fit:
         return self.fit(np.where(np.arange(2) == axis, 2 * middle - self.xy, self.xy), f"flip {'xy'[axis]}", middle)
 
+    def _turned(self, quarters: int, x: float, y: float) -> Fit:
+        """The spots' middle comes to lie at (x, y) among the outlines."""
+        offsets = (self.xy - (self.xy.min(axis=0) + self.xy.max(axis=0)) / 2) @ [1, 1j] * 1j**quarters
+        return self.fit(np.c_[offsets.real + x, offsets.imag + y], "turn", quarters)
+
     def _scaled(self, log: float) -> Fit:
         return self.fit(self.xy * np.exp(log), "scale", np.exp(log))
 
@@ -94,16 +101,21 @@ class Drawing:
                 _climbed(partial(self._flipped, i), [(ours + theirs)[i] / 2], [reach[i] / 2], 21, least) for i in (1, 0)
             ]
             fits += [_climbed(self._scaled, [np.log(ratio + 1e-30)], [1], 81, least)]
+            fits += [_climbed(partial(self._turned, i), theirs, reach / 2, 7, least) for i in (1, 2, 3)]
             fits += [_climbed(self._shifted, ours - theirs, reach, 15, least)]
-        bars = dict.fromkeys(("shift", "scale"), BETTER_SEARCHED)
+        bars = dict.fromkeys(("shift", "scale", "turn"), BETTER_SEARCHED)
         fits = [
             fit
             for fit in fits
             if fit.cover >= (ENLARGED_COVER if fit.kind == "scale" and 0.01 < given.cover < LEAST_COVER else least)
             and fit.score > (BETTER_ALONE if alone else bars.get(fit.kind, BETTER)) * max(given.score, 0.01)
         ]
-        # The simplest that does about as well as any.
-        return next((fit for fit in fits if fit.score >= 0.96 * max(own.score for own in fits)), None)
+        if not fits:
+            return None
+        # The simplest that does about as well as any. It is the cause only if no other kind comes near.
+        best = next(fit for fit in fits if fit.score >= 0.96 * max(own.score for own in fits))
+        rivals = [fit for fit in fits if fit.kind != best.kind and fit.score > CLEAR * best.score]
+        return best._replace(kind="unclear") if rivals else best
 
 
 def _climbed(fit: Callable[..., Fit], start: Any, reach: Any, n: int, least: float) -> Fit:

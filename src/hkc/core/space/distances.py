@@ -15,20 +15,24 @@ from hkc.core.space.plane import Plane
 if TYPE_CHECKING:
     from hkc._types import Array
 
+#: A hole of fewer spots is a speck.
+SPECK = 30
+
 
 def _components(a: Array, b: Array, n: int) -> Array:
     return connected_components(sparse.csr_matrix((np.ones(len(a), bool), (a, b)), (n, n)), directed=False)[1]
 
 
-def signed_distances(xy: Array, inside: Array, least: int = 1) -> Array:
+def signed_distances(xy: Array, inside: Array, least: int = 1) -> tuple[Array, int]:
     """Each spot's distance to the border in its own fragment of tissue, negative inside; NaN if that has none.
 
     The border runs midway between the nearest spot that touches it from the other side, and that spot's own nearest.
-    Islands and holes of fewer than `least` spots make no border, and get NaN.
+    Islands and holes of fewer than `least` spots make no border, and get NaN. Also returns the number of holes that
+    make one, though they are mere specks.
     """
     distances, nearest = np.full(len(xy), np.nan), np.zeros(len(xy), int)
     if inside.all() or not inside.any():
-        return distances
+        return distances, 0
     a, b = Plane(np.arange(len(xy)), xy).adjacent()
     across = inside[a] != inside[b]
     part = _components(a[~across], b[~across], len(xy))
@@ -41,4 +45,5 @@ def signed_distances(xy: Array, inside: Array, least: int = 1) -> Array:
         others, own = touching[~side[touching]], side & bordered
         distances[own], found = cKDTree(places[others], balanced_tree=False).query(places[own], workers=n_threads())
         nearest[own] = others[found]
-    return np.maximum(distances - distances[nearest] / 2, 1e-30) * np.where(inside, -1, 1)
+    specks = np.unique(part[~inside & bordered & (np.bincount(part) < SPECK)[part]])
+    return np.maximum(distances - distances[nearest] / 2, 1e-30) * np.where(inside, -1, 1), len(specks)

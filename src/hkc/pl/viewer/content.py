@@ -94,7 +94,9 @@ class Panel:
         }
         if (stain := self.stain) is not None:
             found["stain"] = {
-                "corner": list(((np.array(stain.box[:2]) - 0.5) / section.scale - self.grid[:2]) * zoom),
+                "corner": list(
+                    ((np.array(stain.box[:2]) - 0.5) / section.scale + section.origin - self.grid[:2]) * zoom
+                ),
                 "pixel": zoom / section.scale,
                 "size": list(stain.size),
                 "step": stain.overview_step,

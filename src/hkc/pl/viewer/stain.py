@@ -38,7 +38,8 @@ class Stain:
         if (pixels := section.image) is None:
             return None
         corners = np.take(section.extent, [[0, 3], [1, 2]]) + _MARGIN * section.size.max() * np.array([[-1], [1]])
-        left, top, right, bottom = (corners * section.scale).clip(0, pixels.shape[1::-1]).astype(int).ravel().tolist()
+        corners = (corners - section.origin) * section.scale
+        left, top, right, bottom = corners.clip(0, pixels.shape[1::-1]).astype(int).ravel().tolist()
         if right <= left or bottom <= top:
             return None
         step = 1 + max(right - left, bottom - top) // 300

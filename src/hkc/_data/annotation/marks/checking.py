@@ -86,6 +86,11 @@ class Checked:
         fit = self._mistake
         assert fit is not None
         better, again = "They fit it far better", "Correct that in the file, or export them again from the whole image."
+        aligned = "If they were drawn on an image that was aligned afterwards, pass its matrix as `transform`."
+        if fit.kind == "unclear":
+            return f"They would fit it far better elsewhere, and several moves do about as well. {aligned}"
+        if fit.kind == "turn":
+            return f"{better} when rotated by a {'half' if fit.amount == 2 else 'quarter'} turn. {aligned}"
         if fit.kind == "swap":
             return f"{better} with x and y swapped, as when rows and columns are confused. {again}"
         if fit.kind == "shift":
@@ -107,7 +112,7 @@ class Checked:
                 return f"As {meaning} they lie on the tissue: if they are, pass `scale={scale:.6g}`."
         return (
             "If they are in another unit, pass `scale`: their units to one of the positions. If they are of another "
-            "section, pass `library_id`."
+            "section, pass `library_id`. If their image was aligned afterwards, pass its matrix as `transform`."
         )
 
 

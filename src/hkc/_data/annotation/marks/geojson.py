@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import shapely
 
 from hkc._data import logg
-from hkc._data.annotation.marks.shapes import PIXELS, Shape, named_only, shape_of
+from hkc._data.annotation.marks.shapes import PIXELS, UNSAID, Shape, named_only, shape_of
 from hkc._text import read_json
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ def _shape(feature: dict[str, Any], column: str | None) -> Shape | None:
         return None
     # Our own outlines have QuPath's layout, but the unit of the positions.
     ours = shape.classes[-1:] == (shape.title,) or "patch" in properties
-    return shape._replace(unit=PIXELS * bool(kind and not ours), detected=kind in _DETECTED)
+    return shape._replace(unit="" if ours else PIXELS if kind else UNSAID, detected=kind in _DETECTED)
 
 
 def _without(shape: Shape, ignored: list[Shape]) -> Shape:

@@ -7,7 +7,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
+
+from hkc._data import logg
+from hkc._data.read.frames import HD_BARCODE
 
 if TYPE_CHECKING:
     from collections.abc import Iterator
@@ -55,3 +59,18 @@ class Ids:
     def has(self, id: str) -> bool:
         """Whether some spot goes by it."""
         return re.sub(_TAIL, "", id) in self._known
+
+
+def in_bins_of(labels: pd.Series, spots: pd.Index) -> pd.Series:
+    """Labels by Visium HD's barcodes, for the `spots` if those are bins of another size. Others stay as they are."""
+    theirs, ours = (ids[:1].astype(str).str.extract(HD_BARCODE)[0].dropna() for ids in (labels.index, spots))
+    if not len(theirs) or not len(ours) or theirs.iloc[0] == ours.iloc[0]:
+        return labels
+    source, target = (ids.astype(str).str.extract(HD_BARCODE).to_numpy(float) for ids in (labels.index, spots))
+    size = np.nanmax([source[:, 0].max(), target[:, 0].max(), float(theirs.iloc[0]), float(ours.iloc[0])])
+    # Both are counted in the larger bins, each of which takes its commonest label.
+    source, target = ((own[:, 1:] * own[:, :1] // size) @ [1e6, 1] for own in (source, target))
+    votes = pd.DataFrame({"bin": source, "label": labels.to_numpy(object)}).value_counts().reset_index()
+    moved = votes.drop_duplicates("bin").set_index("bin")["label"].reindex(target).set_axis(spots).dropna()
+    logg.info(f"moved the labels from bins of {int(theirs.iloc[0])} µm to those of {int(ours.iloc[0])} µm")
+    return moved if len(moved) else labels

@@ -12,13 +12,14 @@ import pandas as pd
 import shapely
 
 from hkc._checks import check_choice
-from hkc._data.annotation.base import as_names, assignments_of
+from hkc._data.annotation.base import MISSING, as_names, assignments_of
 from hkc._data.annotation.marks.checking import UNCHECKED, Checked
-from hkc._data.annotation.marks.ids import Ids
-from hkc._data.annotation.marks.shapes import MICRONS, PIXELS, Shape
-from hkc._data.display.sections import drawable_rows, places_of
+from hkc._data.annotation.marks.ids import Ids, in_bins_of
+from hkc._data.annotation.marks.shapes import MICRONS, PIXELS, UNSAID, Shape
+from hkc._data.annotation.marks.transform import Transform
+from hkc._data.display.sections import drawable_rows, library_frames, places_of
+from hkc._data.read.frames import Frame
 from hkc._data.read.places import is_stacked
-from hkc._data.read.units import known_scales, microns_of, pixels_of
 from hkc.core.space.plane import Plane
 from hkc.core.space.strokes import Canvas
 
@@ -60,6 +61,9 @@ class Placing:
     grids: Mapping[tuple[str | None, float | None], Grid] = field(default_factory=dict)
     #: Gives some rows with their attributes, against which outlines are checked.
     attributes: Callable[[], tuple[Array, Array] | None] = lambda: None
+    transform: Transform | None = None
+    #: What the rows of a table of positions are: ``"points"`` or ``"outlines"``.
+    geometry: str | None = None
     _canvases: dict[tuple[str | None, float | None], Canvas] = field(default_factory=dict)
 
     @cached_property
@@ -82,6 +86,10 @@ class Placing:
         study = self.library_id is None and "library_key" in self.result.params
         return Ids(obs, None if study else str(self.library_id or ""))
 
+    @property
+    def _missing(self) -> set[str]:
+        return MISSING - {"None", *self.result.annotation.names}
+
     def are_spots(self, xy: Array) -> bool:
         """Whether nearly all of these points are the positions of spots."""
         plane = self._canvas(self.library_id, None).plane
@@ -102,13 +110,13 @@ class Placing:
     def by_column(self, column: pd.Series, place: str) -> Assignments:
         """A column of ``.obs``."""
         rows = self.rows_of(self.library_id)
-        if not (assignments := assignments_of(as_names(column.iloc[rows]), rows)) and self.check:
+        if not (assignments := assignments_of(as_names(column.iloc[rows], self._missing), rows)) and self.check:
             raise ValueError(f"{place} names no spot. Check it, and `library_id`. {UNCHECKED}")
         return assignments
 
     def by_ids(self, names: pd.Series, place: object) -> Assignments:
         """Names by barcode. Joining sections adds the library to each barcode, which an export lacks."""
-        names = names.dropna()
+        names = in_bins_of(names.dropna(), self.ids.obs.index)
         (ids, spots), rows = self.ids.matched(names.index.astype(str)), self.rows_of(self.library_id)
         known, study = ids.isin(spots), self.ids.library is None
         way = "Name their library with `library_id`." if study else "Check that they are of this section."
@@ -127,7 +135,9 @@ class Placing:
                 stacklevel=4,
             )
         single = ~spots.duplicated()
-        return assignments_of(as_names(names[known]), rows[single][spots[single].get_indexer(ids[known])])
+        return assignments_of(
+            as_names(names[known], self._missing), rows[single][spots[single].get_indexer(ids[known])]
+        )
 
     def by_shapes(self, shapes: list[Shape], width: float | None = None) -> Assignments:
         """Outlines from the largest to the smallest, then lines and points. A shape with a z marks one plane."""
@@ -166,6 +176,7 @@ class Placing:
         for name, geometry, *_ in shapes:
             if not np.isfinite(shapely.get_coordinates(geometry)).all():
                 raise ValueError(f"A shape of {name!r} has a missing coordinate. Fix or drop it.")
+            geometry = geometry if self.transform is None else shapely.transform(geometry, self.transform)
             parts += [(name, part) for part in canvas.parts(shapely.transform(geometry, lambda xy: xy / scale))]
         parts.sort(key=lambda part: -canvas.outer_area(part[1]))
         # A detected cell counts for the spot that it lies at, as a point does.
@@ -177,32 +188,56 @@ class Placing:
             if not dot
         ]
         assignments += canvas.votes([pair for pair, dot in zip(parts, dots, strict=True) if dot])
-        well = self.check and Checked(canvas, parts, assignments, scale, known, self.attributes).check()
-        if well and shapes[0].unit == PIXELS and self.scale == 1 and (pixels_of(self.adata, None) or 1) != 1:
-            warnings.warn(
-                "QuPath draws in pixels, and Xenium's positions are in µm. For the morphology image, pass "
-                "`scale='pixels'`. If the shapes are in µm, pass `scale='microns'`.",
-                stacklevel=5,
-            )
+        if self.check and Checked(canvas, parts, assignments, scale, known, self.attributes).check():
+            self._ask_for_unit(shapes[0], canvas, [part for _, part in parts])
         return assignments
+
+    def frame(self, row: int) -> Frame:
+        """That of the library of this spot."""
+        return self._frames[self.libraries[row]]
+
+    @cached_property
+    def _frames(self) -> dict[str, Frame]:
+        return {frame.name: frame for frame in library_frames(self.adata, self.result)}
+
+    def _ask_for_unit(self, shape: Shape, canvas: Canvas, parts: list[Any]) -> None:
+        """Shapes in pixels may land on the tissue as µm too."""
+        if shape.unit not in (PIXELS, UNSAID) or self.scale != 1 or self.transform is not None:
+            return
+        if (pixels := (frame := self.frame(canvas.plane.rows[0])).pixels) == 1:
+            return
+        if shape.unit == PIXELS:
+            doubt = "QuPath draws in pixels, and these positions are in another unit."
+        elif (
+            pixels
+            and np.mean([canvas.cover(own) for own in shapely.transform(parts[:50], lambda xy: xy / pixels)]) > 0.8
+        ):
+            doubt = "The file does not say its unit, and the shapes lie on the tissue as pixels too."
+        else:
+            return
+        way = (
+            "For the instrument's image, pass `scale='pixels'`."
+            if frame.pixels
+            else "Pass its pixels to a µm as `scale`."
+        )
+        warnings.warn(f"{doubt} {way} If the shapes are in µm, pass `scale='microns'`.", stacklevel=6)
 
     def _scale(self, shape: Shape, canvas: Canvas) -> tuple[float, dict[float, str]]:
         """The units of the shapes to one of the positions, and the values that it could have by the data."""
-        if not self.check and not isinstance(self.scale, str) and shape.unit != MICRONS:
+        if not self.check and not isinstance(self.scale, str) and shape.unit != MICRONS and self.transform is None:
             return self.scale, {}
-        plane, key = canvas.plane, self.result.params.get("spatial_key", "spatial")
-        library = self.libraries[plane.rows[0]]
-        units = {MICRONS: (microns := microns_of(self.adata, library, plane.rows, plane.xy, key))}
-        units[PIXELS] = pixels_of(self.adata, microns)
-        scale = units[self.scale] if isinstance(self.scale, str) else self.scale
+        frame, asked = self.frame(canvas.plane.rows[0]), self.scale
+        if asked == 1 and self.transform is not None:
+            asked = PIXELS if self.transform.from_file and frame.is_xenium else 1
+        elif asked == 1 and shape.unit == MICRONS:
+            asked = frame.microns or 1
+        scale = {MICRONS: frame.microns, PIXELS: frame.pixels}[asked] if isinstance(asked, str) else asked
         if scale is None:
             raise ValueError(
-                f"`scale={self.scale!r}` is not known for these positions. Pass a number, or for µm fill in "
+                f"`scale={asked!r}` is not known for these positions. Pass a number, or for µm fill in "
                 "`.obs['microns_per_unit']`."
             )
-        if self.scale == 1 and shape.unit == MICRONS:
-            scale = microns or 1
-        return scale, {own: why for own, why in known_scales(self.adata, library, microns).items() if own != scale}
+        return scale, {own: why for own, why in frame.known_scales.items() if own != scale}
 
 
 def _depth(geometry: Any) -> float | None:

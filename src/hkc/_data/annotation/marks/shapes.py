@@ -18,6 +18,8 @@ from hkc._data.display.colours import as_hex
 NAME_FIELDS = ("classification", "class", "name", "label", "annotation", "region", "group", "selection")
 #: The units that a file may be known to have.
 MICRONS, PIXELS = "microns", "pixels"
+#: The unit of a file that does not say it.
+UNSAID = "unsaid"
 
 
 class Shape(NamedTuple):
@@ -50,7 +52,9 @@ def shape_of(properties: Mapping[str, Any], geometry: Any, column: str | None = 
         for field in (NAME_FIELDS if column is None else [column.lower()])
         if pd.api.types.is_scalar(value := fields.get(field)) and pd.notna(value)
     )
-    if (name := next((name for name in names if name.lower() not in ("", "unclassified")), None)) is None:
+    if (
+        name := next((name for name in names if name.lower() not in ("", "unclassified", "nan", "<na>")), None)
+    ) is None:
         return None
     library = None if pd.isna(library := fields.get("library_id")) else str(library)
     return Shape(composed(name), geometry, library, _colour(colour), classes, composed(str(fields.get("name") or "")))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +16,7 @@ from hkc._data import store
 from hkc._data.annotation.marks.classes import with_classes
 from hkc._data.annotation.marks.geojson import read_geojson
 from hkc._data.annotation.marks.shapes import Shape, named_only, shape_of
-from hkc._data.annotation.marks.tables import read_table
+from hkc._data.annotation.marks.tables import ByLibrary, read_table
 from hkc._data.annotation.names import Names
 from hkc._data.annotation.steps import Mark
 from hkc._data.read.spatialdata import is_spatialdata, shapes_among_spots
@@ -42,6 +43,9 @@ def read_marks(data: Any, marks: Any, placing: Placing, column: str | None = Non
 
     if isinstance(marks, pd.DataFrame) and "geometry" in marks:
         marks = _from_frame(data, marks, placing, place, column)
+    if isinstance(marks, ByLibrary):
+        parts = (replace(placing, library_id=library).by_ids(labels, place) for library, labels in marks.labels.items())
+        return Mark([assignment for part in parts for assignment in part])
     if isinstance(marks, Mapping):
         return Mark(_from_dict(marks, placing), Names().knowing(marks))
     if isinstance(marks, list) and marks and isinstance(marks[0], Shape):
@@ -51,12 +55,13 @@ def read_marks(data: Any, marks: Any, placing: Placing, column: str | None = Non
         whole = marks.index.equals(obs.index)
         return Mark(placing.by_column(marks, place) if whole else placing.by_ids(marks, place))
     raise TypeError(
-        "`marks` must be a column of `.obs`, a dict from names to masks, ids or geometries, shapes, or the path of "
+        "`marks` must be a column of `.obs`, a dict from names to masks, ids or geometries, shapes, another AnnData, "
+        "or the path of "
         f"a file; got {type(marks).__name__}."
     )
 
 
-def _from_file(path: Path, placing: Placing, column: str | None) -> list[Shape] | pd.Series:
+def _from_file(path: Path, placing: Placing, column: str | None) -> list[Shape] | pd.Series | ByLibrary:
     if path.suffix.lower() in (".qpdata", ".qpproj"):
         raise ValueError(
             f"{path} is in QuPath's own format. Open it there, choose File > Export objects as GeoJSON, and pass that."

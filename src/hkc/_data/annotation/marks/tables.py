@@ -1,9 +1,10 @@
-"""Tables of marks: spots with their names, corners of outlines, or points. The content tells which."""
+"""Tables of marks: spots with their names, corners of outlines, or points. A table is taken if one reading fits it."""
 
 from __future__ import annotations
 
 import re
 import warnings
+from dataclasses import replace
 from itertools import groupby
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -12,7 +13,17 @@ import pandas as pd
 import shapely
 
 from hkc._data import logg
-from hkc._data.annotation.marks.shapes import MICRONS, NAME_FIELDS, PIXELS, Shape, composed, named_only, shape_of
+from hkc._data.annotation.marks.shapes import (
+    MICRONS,
+    NAME_FIELDS,
+    PIXELS,
+    UNSAID,
+    Shape,
+    composed,
+    named_only,
+    shape_of,
+)
+from hkc._data.annotation.names import MAX_NAMES
 from hkc._text import Table, is_missing, plain
 
 if TYPE_CHECKING:
@@ -24,6 +35,9 @@ if TYPE_CHECKING:
 
 _IDS = ("barcode", "barcodes", "cell_id", "spot")
 _NUMBER = re.compile(r"[+\u2212-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?")
+_MEASURE = re.compile(r"confidence|malignancy|transcripts|area|count|distance|margin|score|in_tissue|array_")
+#: An open path with this many points that does not cross itself was drawn, and not clicked.
+_DRAWN = 12
 _COLOUR = re.compile(r"#[0-9a-fA-F]{6,8}")
 
 
@@ -44,7 +58,10 @@ class _Sheet(NamedTuple):
         for number, line in table.lines:
             fields = table.fields(number, line, padded=True)
             # R puts a name in quotes, also the name NA.
-            rows[number] = ["" if is_missing(field) and f'"{field}"' not in line else field for field in fields]
+            rows[number] = [
+                "" if field in ("nan", "<NA>") or (is_missing(field) and f'"{field}"' not in line) else field
+                for field in fields
+            ]
         titles = [plain(title) or f"column_{place + 1}" for place, title in enumerate(table.header)]
         cells = pd.DataFrame(list(rows.values()), list(rows), titles, object)
         if (cells := cells.loc[:, (cells != "").any() | cells.columns.isin(["x", "y"])]).columns.has_duplicates:
@@ -68,43 +85,107 @@ class _Sheet(NamedTuple):
     def could_name(self, column: str) -> bool:
         """Whether a column is neither of colours nor of measurements."""
         values = self.cells[column][self.cells[column] != ""].drop_duplicates()
-        numbers = all(map(_NUMBER.fullmatch, values))
-        measured = numbers and (len(values) > 50 or any(re.search(r"[.,]\d*[1-9]", value) for value in values))
+        # Labels repeat, though they may be numbers such as 2.1. Measurements seldom do.
+        fractions = any(re.search(r"[.,]\d*[1-9]", value) for value in values)
+        many = len(values) > min(MAX_NAMES, len(self.cells) / 3) and (fractions or len(values) > 50)
+        measured = all(map(_NUMBER.fullmatch, values)) and (many or _MEASURE.search(column) is not None)
         return not (measured or all(map(_COLOUR.fullmatch, values)) or column in ("x", "y", "color"))
 
 
-def read_table(path: Path, placing: Placing, column: str | None) -> list[Shape] | pd.Series:
+class ByLibrary(NamedTuple):
+    """For each library, labels by the ids of its spots."""
+
+    labels: dict[str, pd.Series]
+
+
+def read_table(path: Path, placing: Placing, column: str | None) -> list[Shape] | pd.Series | ByLibrary:
     """Shapes, or names by the ids of spots."""
     sheet = _Sheet.read(path, placing)
     if column is not None and plain(column) not in sheet.cells:
         raise ValueError(f"`column={column!r}` is not in {path}, or is empty. It has {sheet.table.header}.")
     column, placed = column and plain(column), {"x", "y"} <= set(sheet.cells)
-    if (ids := _id_column(sheet, placing, placed=placed)) is not None:
+    sheet, libraries = _split_off_libraries(sheet, placing, column)
+    if libraries is not None and placing.library_id is None and libraries.nunique():
+        first = libraries.iloc[0]
+        ids = _id_column(
+            sheet._replace(cells=sheet.cells[libraries == first]), replace(placing, library_id=first), placed=placed
+        )
+    else:
+        ids = _id_column(sheet, placing, placed=placed)
+    if ids is not None:
         names = _names(sheet, column, [ids], f"spots by {sheet.title(ids)!r}")
-        return names.set_axis(pd.Index(sheet.cells[ids].map(_typed), name=ids)).mask(lambda own: own == "")
+        names = names.set_axis(pd.Index(sheet.cells[ids].map(_typed), name=ids)).mask(lambda own: own == "")
+        if libraries is None:
+            return names
+        return ByLibrary({str(library): own for library, own in names.groupby(libraries.to_numpy()) if own.count()})
+    if libraries is not None and placed:
+        parts = (
+            _shapes(sheet._replace(cells=own), replace(placing, library_id=str(library)), column)
+            for library, own in sheet.cells.groupby(libraries)
+        )
+        return [shape for part in parts for shape in part]
     if not placed:
         raise ValueError(
             f"{path} has no column of barcodes or cell ids, and no columns X and Y. Marks are GeoJSON, or a CSV as "
             "Loupe Browser or Xenium Explorer exports it."
         )
-    xy, said = sheet.positions(), " ".join(sheet.table.notes)
+    return _shapes(sheet, placing, column)
+
+
+def _split_off_libraries(sheet: _Sheet, placing: Placing, column: str | None) -> tuple[_Sheet, pd.Series | None]:
+    """The rows that are meant, without a column that names their libraries; and that column."""
+    known = set(placing.libraries.cat.categories)
+    titles = [plain(str(placing.result.params.get("library_key", ""))), "library_id", "library", "sample", "section"]
+    for title in (own for own in dict.fromkeys(titles) if own in sheet.cells and own != column):
+        values, rest = sheet.cells[title].map(_typed), sheet._replace(cells=sheet.cells.drop(columns=title))
+        if (meant := values.isin(known if placing.library_id is None else [str(placing.library_id)])).any():
+            if placing.library_id is None and not meant.all():
+                warnings.warn(f"{(~meant).sum()} rows of {sheet.path} are of unknown libraries.", stacklevel=6)
+            return rest._replace(cells=rest.cells[meant]), values[meant]
+        if values.nunique() > 1 or (values.iloc[0] in known and len(known) > 1):
+            raise ValueError(
+                f"{sheet.path} has rows of the libraries {list(values.unique()[:5])}, and none of them is "
+                f"{placing.library_id or 'known here'!r}. Check `library_id`, or keep only this section's rows."
+            )
+        return rest, None
+    return sheet, None
+
+
+def _shapes(sheet: _Sheet, placing: Placing, column: str | None) -> list[Shape]:
+    path, xy = sheet.path, sheet.positions()
+    said = " ".join(note for note in sheet.table.notes if "#Selection name" not in note)
     groups = next((own for own in ("selection", "id", column, *NAME_FIELDS) if own in sheet.cells), None)
     keys = sheet.cells[groups].to_numpy() if groups else np.zeros(len(xy))
     rings = [ring for _, run in groupby(range(len(xy)), keys.__getitem__) for ring in _rings(xy, list(run))]
     # QuPath's counting tool writes this header.
     counted = sheet.table.header[:2] == ["x", "y"] and sheet.table.separator == "\t" and "class" in sheet.cells
     selected = sheet.selection is not None or "selection" in sheet.cells
-    unit = MICRONS if re.search("[µμu]m|micron", said) else PIXELS * counted
-    if not selected and not _closed(xy, rings) and (counted or placing.are_spots(xy) or _scattered(xy, rings)):
+    unit = MICRONS if re.search(r"(?<![A-Za-z])([µμu]m(?![A-Za-z])|micron)", said) else PIXELS if counted else UNSAID
+    library = None if placing.library_id is None else str(placing.library_id)
+    geometry = placing.geometry or ("outlines" if selected or _closed(xy, rings) else None)
+    if geometry is None and not (counted or placing.are_spots(xy) or _scattered(xy, rings)):
+        geometry = "outlines"
+        if min(map(len, rings)) < _DRAWN:
+            warnings.warn(
+                f"The rows of {path} could be single points, or the corners of outlines, and are read as corners. Say "
+                "which with `geometry='points'` or `geometry='outlines'`.",
+                stacklevel=6,
+            )
+    if geometry != "outlines":
         numbering = [own for own in sheet.cells if own in ("c", "z", "t", "id") or own.startswith("column_")]
         names = _names(sheet, column or ("class" if counted else None), numbering, "points")
-        return [Shape(name, shapely.multipoints(xy[names == name]), unit=unit) for name in names.unique() if name]
+        return [
+            Shape(name, shapely.multipoints(xy[names == name]), library, unit=unit) for name in names.unique() if name
+        ]
     logg.info(f"read {path.name} as the corners of {len(rings)} outline(s)")
     shapes = []
     for ring in rings:
         kind = shapely.Polygon if len(ring) > 2 else shapely.LineString if len(ring) > 1 else shapely.MultiPoint
         row = {"selection": sheet.selection or path.stem} | sheet.cells.iloc[ring[0]].map(_typed).to_dict()
-        shapes.append((shape := shape_of(row | {"color": None}, kind(xy[ring]), column)) and shape._replace(unit=unit))
+        shapes.append(
+            (shape := shape_of(row | {"color": None}, kind(xy[ring]), column))
+            and shape._replace(unit=unit, library=library)
+        )
     return named_only(shapes, path)
 
 
@@ -131,8 +212,16 @@ def _names(sheet: _Sheet, column: str | None, others: list[str], kind: str) -> p
     """Each row's name, from `column`, from the only column that can hold names, or else from the file."""
     options = [own for own in sheet.cells if own not in others and sheet.could_name(own)]
     # Xenium Explorer lists each cell's cluster too, but what the user named is the selection.
-    if sheet.selection is not None or "transcripts" in sheet.cells or "selection" in sheet.cells:
-        options = [own for own in options if own == "selection"]
+    if "selection" in options:
+        options = ["selection"]
+    elif sheet.selection is not None or "transcripts" in sheet.cells:
+        options = [own for own in options if own != "cluster"]
+    if column is None and sheet.selection is not None and options and options != ["selection"]:
+        warnings.warn(
+            f"All rows of {sheet.path} get the selection's name. For {sheet.title(options[0])!r}, pass it as `column`.",
+            stacklevel=6,
+        )
+        options = []
     # Our own table has the regions beside the names, and R numbers its rows.
     options = [own for own in options if f"{own}_name" not in options and "_name_level_" not in own]
     options = [own for own in options if own != "column_1" or len(options) == 1]
@@ -144,6 +233,17 @@ def _names(sheet: _Sheet, column: str | None, others: list[str], kind: str) -> p
     if (column := column or next(iter(options), None)) is None:
         if sheet.selection is None and sum(map(bool, sheet.table.header)) > sheet.cells.shape[1]:
             raise ValueError(f"{sheet.path} names no spot: a column of {sheet.table.header} is empty. Export it again.")
+        unused = [
+            own
+            for own in sheet.cells
+            if own not in (*others, "x", "y", "color", "cluster") and not _MEASURE.search(own)
+        ]
+        if sheet.selection is None and unused:
+            warnings.warn(
+                f"{list(map(sheet.title, unused))} of {sheet.path} look like measurements, so all rows get the file's "
+                "name. If one holds the labels, pass it as `column`.",
+                stacklevel=6,
+            )
         logg.info(f"read {sheet.path.name} as {kind}, all called {(name := sheet.selection or sheet.path.stem)!r}")
         return pd.Series(composed(name), sheet.cells.index, object)
     logg.info(f"read {sheet.path.name} as {kind}, with the names in {sheet.title(column)!r}")
