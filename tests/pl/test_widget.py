@@ -90,14 +90,14 @@ def test_a_reopened_viewers_code_rebuilds_all_names_on_the_right_object(clustere
 
 def test_a_stroke_during_spread_is_kept_and_the_saved_state_has_it(clustered, monkeypatch):
     hkc.tl.mark(clustered, strokes(clustered))
-    viewer, prepare = hkc.pl.hkc_explorer(clustered), hkc.tl._spread.spreader_for
+    viewer, prepare = hkc.pl.hkc_explorer(clustered), hkc.tl._spread.propagate
 
     def interrupted(*arguments):
         monkeypatch.undo()
         stroke(viewer, "meanwhile", 150)
         return prepare(*arguments)
 
-    monkeypatch.setattr(hkc.tl._spread, "spreader_for", interrupted)
+    monkeypatch.setattr(hkc.tl._spread, "propagate", interrupted)
     hkc.tl.spread(clustered)
     assert (names(clustered) == "meanwhile").sum() >= (clustered.obs["hkc_mark"] == "meanwhile").sum() > 20
     assert "meanwhile" in json.dumps(viewer.get_state()["_names"])
@@ -205,7 +205,7 @@ def test_the_widget_in_jupyterlab_loses_no_work(clustered, browser, jupyterlab, 
 
     # A stroke waits for the cell that runs.
     run(2)
-    until((tmp_path / "busy").exists)
+    until(page, (tmp_path / "busy").exists)
     draw(page, "meanwhile", 0.5)
     page.wait_for_timeout(500)
     (tmp_path / "busy").unlink()

@@ -2,35 +2,46 @@
 
 from __future__ import annotations
 
-import inspect
+import sys
 from typing import TYPE_CHECKING, Any
 
 from hkc._data import store
 from hkc._data.read.slots import check_writable
+from hkc._data.read.spatialdata import plain_table
 from hkc.pl.viewer.content import Content
 from hkc.pl.viewer.session import Session
+from hkc.pl.viewer.variable import Variable
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
 
-def hkc_explorer(adata: AnnData, key: str = "hkc", *, n_genes: int = 10, gene_symbols: str | None = None) -> Any:
-    """Draw on the tissue and name its branches, in a notebook.
+def hkc_explorer(
+    adata: AnnData,
+    key: str = "hkc",
+    *,
+    n_genes: int = 10,
+    gene_symbols: str | None = None,
+    table_key: str | None = None,
+) -> Any:
+    """Annotate the tissue with scribbles on the H&E, in a notebook.
 
-    Each stroke and name goes straight into the annotation, as from :func:`hkc.tl.mark` and
+    Each stroke and label goes straight into the annotation, as from :func:`hkc.tl.mark` and
     :func:`hkc.tl.annotate`, and :func:`hkc.tl.spread` follows unless "Learn" is off. Opening it changes nothing.
     "Copy as code", and the widget's ``code``, give one call that rebuilds the whole annotation.
 
     Parameters
     ----------
     adata
-        Holds a result of :func:`hkc.tl.hkc`.
+        An AnnData or a SpatialData that holds a result of :func:`hkc.tl.hkc`.
     key
         Where the result is.
     n_genes
         Markers to list for each branch. Any other gene can be typed.
     gene_symbols
         Column of ``.var`` with the names to show for the genes.
+    table_key
+        The table of a SpatialData that has several.
 
     Returns
     -------
@@ -38,18 +49,7 @@ def hkc_explorer(adata: AnnData, key: str = "hkc", *, n_genes: int = 10, gene_sy
     """
     from hkc.pl.viewer.widget import Explorer  # loads IPython, which scripts can do without
 
-    content = Content.of(adata, key := store.owner(adata, key), n_genes, gene_symbols)
-    check_writable(adata, copy=False)
-    return Explorer(Session(adata, key, content, _variable(adata)))
-
-
-def _variable(adata: AnnData) -> str:
-    """What the code that opened the viewer calls `adata`, or else a word to be replaced."""
-    caller = inspect.stack(0)[2].frame
-    known = {**caller.f_globals, **caller.f_locals, "Out": None}  # IPython's history is no name to rely on
-    known = {name: value for name, value in known.items() if name[:1].isalpha()}
-    for name, value in list(known.items()):
-        if type(value) in (dict, list) and len(value) < 1000:
-            pairs = value.items() if isinstance(value, dict) else enumerate(value)
-            known |= {f"{name}[{part!r}]": own for part, own in pairs if type(part) in (str, int)}
-    return next((name for name, value in known.items() if value is adata), "YOUR_ANNDATA")
+    table, caller = plain_table(adata, table_key), sys._getframe(1)
+    content = Content.of(table, key := store.owner(table, key), n_genes, gene_symbols, adata)
+    check_writable(table, copy=False)
+    return Explorer(Session(table, key, content, Variable(adata, caller)))

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hkc._data import store
+from hkc._data.read.spatialdata import plain_table
 from hkc._files import whole_or_nothing
 from hkc.pl.viewer.content import Content, asset, script
 
@@ -26,17 +27,19 @@ def hkc_report(
     gene_symbols: str | None = None,
     columns: Sequence[str] | None = None,
     genes: Sequence[str] = (),
+    table_key: str | None = None,
 ) -> Path:
     """Write the viewer of :func:`hkc_explorer` as one page that needs no server and no network.
 
-    The browser keeps what is drawn and named there. It downloads as a small file, which :func:`hkc.tl.annotate`
-    and the command take. The page holds the expression of the markers and of `genes` only, and on a large section
-    as means of neighbouring spots. It holds the image as finely as 20 MB allow.
+    The browser keeps what is drawn and labelled there. It downloads as a small file, which :func:`hkc.tl.annotate`
+    and the command take. The page holds the markers, `genes`, and as many of the most expressed genes as its size
+    allows; on a large section, as means of neighbouring spots.
+    It holds the image as finely as 20 MB allow.
 
     Parameters
     ----------
     adata
-        Holds a result of :func:`hkc.tl.hkc`.
+        An AnnData or a SpatialData that holds a result of :func:`hkc.tl.hkc`.
     path
         The file to write.
     key
@@ -51,13 +54,16 @@ def hkc_report(
         Columns of ``.obs`` that the page holds and can show. By default those that vary within a section, so
         what is known of a patient stays out.
     genes
-        Further genes that the page can show.
+        Genes that the page must hold.
+    table_key
+        The table of a SpatialData that has several.
 
     Returns
     -------
     The path.
     """
-    content = Content.of(adata, store.owner(adata, key), n_genes, gene_symbols)
+    sdata, adata = adata, plain_table(adata, table_key)
+    content = Content.of(adata, store.owner(adata, key), n_genes, gene_symbols, sdata)
     columns, genes = [columns] if isinstance(columns, str) else columns, [genes] if isinstance(genes, str) else genes
     data = content.for_report(adata, columns, list(genes)) | {"title": str(title)}
     # With "<" escaped, no name can end the script element that holds the data.

@@ -2,7 +2,7 @@
 
 from .clearing import names_set_aside, overwrite, remove_columns, remove_cut, with_earlier_marks, with_renamed_labels
 from .columns import check_key, fingerprint, has_result, is_bookkeeping, name_keys, owner, spots_of
-from .downloads import applied_steps, update_keeping_marks, update_with_steps
+from .downloads import applied_revision, applied_steps, update_keeping_marks, update_with_steps
 from .findings import (
     Differential,
     StoredMalignancy,
@@ -19,6 +19,7 @@ __all__ = [
     "Differential",
     "Measure",
     "StoredMalignancy",
+    "applied_revision",
     "applied_steps",
     "basis_of",
     "check_key",

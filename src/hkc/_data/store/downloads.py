@@ -21,11 +21,17 @@ def applied_steps(adata: AnnData, key: str, work: str) -> list[dict[str, Any]]:
     return json.loads(adata.uns.get(f"{key}_downloads", {}).get(work, "[]"))
 
 
+def applied_revision(adata: AnnData, key: str, editor: str) -> int:
+    """That of the last file of this editor."""
+    return int(adata.uns.get(f"{key}_downloads", {}).get(editor, 0))
+
+
 @all_or_nothing
-def update_with_steps(adata: AnnData, key: str, result: Result, work: str, steps: list[dict[str, Any]]) -> None:
-    """Store the names, and the steps that they come from. Like the marks, those outlast a second run."""
+def update_with_steps(adata: AnnData, key: str, result: Result, records: dict[str, Any]) -> None:
+    """Store the names, with each work's steps and each editor's revision. Those outlast a second run."""
     update(adata, key, result)
-    adata.uns[f"{key}_downloads"] = {**adata.uns.get(f"{key}_downloads", {}), work: json.dumps(steps)}
+    texts = {name: json.dumps(record) for name, record in records.items()}
+    adata.uns[f"{key}_downloads"] = {**adata.uns.get(f"{key}_downloads", {}), **texts}
 
 
 @all_or_nothing

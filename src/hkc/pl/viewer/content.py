@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from importlib.resources import files
@@ -29,7 +30,7 @@ from hkc._data.settings import scanpy_threads
 from hkc._pipeline.markers import Ranker
 from hkc.core.compute.parallel import thread_map
 from hkc.core.expression.logged import Logged
-from hkc.pl.viewer.layers import Genes, layer_values
+from hkc.pl.viewer.layers import Genes, aliases_of, layer_values
 from hkc.pl.viewer.stain import MAX_BYTES, TILE, Stain
 
 if TYPE_CHECKING:
@@ -42,13 +43,15 @@ if TYPE_CHECKING:
 
 #: A report holds at most about this many values of genes, and as many of columns.
 MAX_VALUES = 12_000_000
+#: Genes beside the markers are added, the most expressed first, while it has fewer values than this.
+FURTHER_VALUES = 6_000_000
 #: Colours that are sent for the names to come.
 _N_SPARE = 24
 #: Haematoxylin and eosin, which a new name must stand out from.
 _STAIN = ("#6a3d9a", "#cc79a7")
 _MODULES = (
-    "dom", "spots", "names", "page_work", "kernel_work", "state", "layers", "stain", "map", "gestures", "doubt",
-    "names_panel", "tree_panel", "bars", "viewer",
+    "dom", "lasso", "spots", "names", "page_work", "kernel_work", "layers", "markers", "state", "stain", "borders",
+    "map", "gestures", "doubt", "names_panel", "tree_panel", "bars", "viewer",
 )  # fmt: skip
 
 
@@ -115,20 +118,27 @@ class Content:
     genes: Genes | None
     #: How each file of names begins.
     heading: dict[str, Any]
+    key: str
 
     @classmethod
-    def of(cls, adata: AnnData, key: str, n_genes: int, gene_symbols: str | None) -> Content:
-        """Read a result."""
+    def of(cls, adata: AnnData, key: str, n_genes: int, gene_symbols: str | None, sdata: Any = None) -> Content:
+        """Read a result. `sdata` may be the SpatialData that holds `adata`."""
         result, n_genes, genes = store.read(adata, key), check_integer("n_genes", n_genes, 1), None
-        panels = list(map(Panel.of, framed(sections_of(adata, result, image_key="hires", pixels=None))))
+        panels = list(map(Panel.of, framed(sections_of(adata, result, image_key="hires", sdata=sdata, pixels=None))))
         if has_expression(adata, result):
             logged = Logged.of(stored_source(adata, result), np.flatnonzero(result.leaves >= 0))
             symbols = pd.Index(symbols_of(adata, logged.names, gene_symbols)).astype(str)
+            if symbols.str.match(r"ENS[A-Z]*G\d").mean() > 0.9:
+                warnings.warn(
+                    "The genes have only Ensembl ids, which no reader knows. Name a column of `.var` with "
+                    "`gene_symbols`.",
+                    stacklevel=3,
+                )
             genes = Genes(logged, symbols, n_genes, Ranker(sample_codes(adata, result), max_spots=1000))
         identity = Identity(adata, result)
         sections = [identity.describe(panel.section) | {"grid": list(panel.grid)} for panel in panels]
         return cls(
-            result, panels, genes, {"format": FORMAT, "version": VERSION, "run": result.run, "sections": sections}
+            result, panels, genes, {"format": FORMAT, "version": VERSION, "run": result.run, "sections": sections}, key
         )
 
     @cached_property
@@ -151,13 +161,20 @@ class Content:
                 packed((own[self.rows] + 1).astype("<u2"))
                 for own in (annotation.marks, annotation.learnt, annotation.branches)
             ],
+            "origins": packed(_origins(result)[self.rows]),
             "confidence": None if annotation.confidence is None else packed(as_bytes(annotation.confidence[self.rows])),
         }
 
     def for_widget(self, adata: AnnData) -> dict[str, Any]:
         """The tree and the spots, and the names of what can be asked for."""
         genes = list(self.genes.symbols) if self.genes else []
-        return self._describe() | {"genes": genes, "columns": column_names(adata), "values": {}, "markers": {}}
+        asked: dict[str, Any] = {"values": {}, "markers": {}}
+        return self._describe() | {
+            "genes": genes,
+            "aliases": aliases_of(genes),
+            "columns": column_names(adata),
+            **asked,
+        }
 
     def for_report(self, adata: AnnData, columns: Sequence[str] | None, wanted: Sequence[str]) -> dict[str, Any]:
         """The same with all markers, their values, some columns and the image's tiles, since a page cannot ask."""
@@ -175,17 +192,19 @@ class Content:
                 found = thread_map(lambda subject: genes.markers(self.result, subject), subjects, "ranking genes")
             markers = dict(zip(subjects, found, strict=True))
             symbols = sorted({row[0] for lists in found for rows in lists.values() for row in rows} | set(wanted))
+            symbols = sorted(genes.filled_up(symbols, FURTHER_VALUES // len(self.rows), self.rows))
             values |= genes.values(symbols, self.rows, 1 + len(symbols) * len(self.rows) // MAX_VALUES)
         stains = {i: panel.stain for i, panel in enumerate(self.panels) if panel.stain is not None}
         tiles = {f"{i}/{at}": own for i in stains for at, own in stains[i].tiles(MAX_BYTES / len(stains)).items()}
         return self._describe() | {
             "genes": symbols,
+            "aliases": aliases_of(symbols, () if genes is None else genes.symbols),
             "columns": list(columns),
             "values": values,
             "markers": markers,
             "tiles": tiles,
             "annotation": self.annotation(self.result),
-            "start": take_snapshot(self.result.annotation, store.spots_of(adata), chances=False),
+            "start": take_snapshot(self.result.annotation, store.spots_of(adata), confidences=False),
         }
 
     def _describe(self) -> dict[str, Any]:
@@ -211,6 +230,7 @@ class Content:
         pixels = [panel.grid.steps(panel.section.xy[panel.order]) for panel in self.panels]
         return {
             "heading": self.heading,
+            "key": self.key,
             "level": result.tree.n_leaves,
             "nGenes": self.genes.n_genes if self.genes else 0,
             "nodes": nodes,
@@ -219,6 +239,16 @@ class Content:
             "leaves": packed((finest.leaves[self.rows] + 1).astype("<u2")),
             "confidence": packed(as_bytes(finest.confidence[self.rows])),
         }
+
+
+def _origins(result: Result) -> Array:
+    """1 where a spot has the label that a model gave it, and 2 where it resembles nothing known."""
+    annotation = result.annotation
+    unmatched = np.zeros(len(result.leaves), bool) if result.unmatched is None else result.unmatched
+    if annotation.confidence is not None:
+        unmatched = unmatched | (annotation.confidence == 0)
+    from_model = (annotation.carried >= 0) & (annotation.carried == annotation.learnt)
+    return np.where(from_model, 1, 2 * unmatched).astype(np.uint8)
 
 
 def _title(name: str, labels: list[str]) -> str:

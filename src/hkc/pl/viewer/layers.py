@@ -14,10 +14,11 @@ from hkc._data.display.layers import Layer
 from hkc._data.read.gene_lists import is_mito_or_ribo
 from hkc._data.result.regions import node_names
 from hkc.core.compute.parallel import blocks
+from hkc.core.malignancy.genome import gene_table
 from hkc.core.modalities.kinds import EXPRESSION
 
 if TYPE_CHECKING:
-    from collections.abc import Sequence
+    from collections.abc import Iterable, Sequence
 
     from hkc._data.result.base import Result
     from hkc._pipeline.markers import Ranker
@@ -42,6 +43,17 @@ def layer_values(layer: Layer, rows: Array | slice = slice(None), stride: int = 
     return {"codes": packed(steps.astype(np.uint8)), "stride": stride, **ends}
 
 
+def aliases_of(symbols: Sequence[str], all_symbols: Iterable[str] = ()) -> dict[str, str]:
+    """From HGNC's aliases, in capitals and without hyphens, to `symbols`. Those that two genes share are left out."""
+    genes = gene_table().dropna(subset="aliases")
+    pairs = genes.assign(alias=genes["aliases"].str.upper().str.replace("-", "").str.split(",")).explode("alias")
+    pairs = pairs.drop_duplicates(["alias", "symbol"]).drop_duplicates("alias", keep=False)
+    pairs = pairs[
+        pairs["symbol"].isin(symbols) & ~pairs["alias"].isin(list(all_symbols)) & (pairs["alias"].str.len() < 8)
+    ]
+    return dict(zip(pairs["alias"], pairs["symbol"], strict=True))
+
+
 @dataclass(frozen=True)
 class Genes:
     """The expression behind a result."""
@@ -55,6 +67,12 @@ class Genes:
     def _common(self) -> Array:
         return is_mito_or_ribo(self.symbols)
 
+    def filled_up(self, symbols: Sequence[str], n: int, rows: Array) -> list[str]:
+        """`symbols`, and then the most expressed other genes up to `n` in all."""
+        totals = np.asarray(abs(self.logged.take(np.sort(rows[:: 1 + len(rows) // 5000]))).sum(axis=0)).ravel()
+        others = self.symbols[np.argsort(-totals, kind="stable")[: np.count_nonzero(totals)]]
+        return list(dict.fromkeys([*symbols, *others]))[: max(n, len(symbols))]
+
     def values(self, symbols: Sequence[str], rows: Array, stride: int = 1) -> dict[str, Any]:
         """For each gene, its means over runs of `stride` of `rows`."""
         first = pd.Series(range(len(self.symbols)), self.symbols)[~self.symbols.duplicated()]
@@ -65,8 +83,8 @@ class Genes:
             np.add.at(sums, (found.col, groups[part][found.row]), found.data)
         means = sums / np.bincount(groups)
         return {
-            f"gene:{symbol}": layer_values(Layer(own), stride=stride)
-            for symbol, own in zip(symbols, means, strict=True)
+            f"gene:{symbol}": layer_values(Layer(own), stride=stride) | {"common": bool(self._common[gene])}
+            for symbol, gene, own in zip(symbols, genes, means, strict=True)
         }
 
     def markers(self, result: Result, subject: str) -> dict[str, list[tuple[str, str, bool]]]:

@@ -29,7 +29,8 @@ class Explorer(anywidget.AnyWidget):
 
     def __init__(self, session: Session) -> None:
         super().__init__(_data=session.content.for_widget(session.adata), _names=session.edit({}))
-        self._session, self._shown = session, store.fingerprint(session.adata, session.key)
+        self._session = session
+        self._shown = self._state()
         self.on_msg(self._answer)
         _TURNS.join(self)
 
@@ -37,6 +38,9 @@ class Explorer(anywidget.AnyWidget):
     def code(self) -> str:
         """The call that rebuilds the whole annotation on a fresh copy of the AnnData."""
         return self._session.code
+
+    def _state(self) -> tuple[int, str]:
+        return store.fingerprint(self._session.adata, self._session.key), self._session.variable.warning
 
     def _answer(self, widget: Any, message: dict[str, Any], buffers: Any = None) -> None:
         self.send({"heard": True})
@@ -47,7 +51,7 @@ class Explorer(anywidget.AnyWidget):
 
     def _edit(self, message: dict[str, Any]) -> None:
         reply = self._session.edit(message)
-        self._shown = store.fingerprint(self._session.adata, self._session.key)
+        self._shown = self._state()
         self.problem = reply["problem"]
         self._names = {"annotation": self._names.get("annotation"), "turn": self._names.get("turn", 0) + 1} | reply
 
@@ -88,8 +92,7 @@ class _Turns:
             viewer, message = self.waiting.popleft()
             viewer._edit(message)
         for viewer in list(self.viewers):
-            session = viewer._session
-            if viewer.comm is not None and viewer._shown != store.fingerprint(session.adata, session.key):
+            if viewer.comm is not None and viewer._shown != viewer._state():
                 viewer._edit({})
 
 

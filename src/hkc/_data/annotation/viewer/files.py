@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import warnings
 import zlib
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -17,7 +18,7 @@ from hkc._data.annotation.base import Annotation
 from hkc._data.annotation.marks.placing import Grid, Placing
 from hkc._data.annotation.steps import Adopt, Mark, NameSpots, apply
 from hkc._data.annotation.viewer.identity import Identity
-from hkc._data.annotation.viewer.revision import revised
+from hkc._data.annotation.viewer.revision import merged, revised
 from hkc._data.annotation.viewer.snapshot import read_snapshot
 from hkc._data.annotation.viewer.steps import read_step
 from hkc._data.display.sections import sections_of
@@ -90,18 +91,33 @@ def apply_file(adata: AnnData, key: str, source: str | Path, *, copy: bool, chec
         return _apply_by_leaf(adata, key, result, content, place, copy=copy)
     with _naming_damage(place):
         grids = {here: Grid(*content["sections"][i]["grid"]) for i, here in (sections or {}).items()}
-        placing, own = Placing(adata, result, check=False, grids=grids), _placed(steps, content, sections)
+        placing = Placing(adata, result, check=False, grids=grids)
         if check and sections is None and not same_tree:
-            _check_strokes(own, placing, place)
+            _check_strokes(steps, placing, place)
         # Before files named their piece of work, its first step had to do.
         work = f"{zlib.crc32(json.dumps(content.get('work') or [content.get('run'), steps[:1]]).encode()):08x}"
         earlier = [step for step in store.applied_steps(adata, key, work) if same_tree or "branch" not in step]
+        revisions = {}
+        if "editor" in content:
+            editor = f"{work}_{zlib.crc32(str(content['editor']).encode()):08x}"
+            revisions[editor] = int(content["revision"])
+            if revisions[editor] < store.applied_revision(adata, key, editor):
+                warnings.warn(f"A later download than {place} has been applied, so it changes nothing.", stacklevel=3)
+                return target_of(adata, copy=copy)
+            steps = merged(earlier, steps, content["known"])
+        elif undone := sum(step not in steps for step in earlier):
+            warnings.warn(
+                f"{place} lacks {undone} step(s) of a download that was applied before, and those are undone. If it is "
+                "the older file, apply the newer one again.",
+                stacklevel=3,
+            )
+        own = _placed(steps, content, sections)
         start = read_snapshot(content["start"], store.spots_of(adata)) if earlier and "start" in content else None
         start = start or Annotation.empty(adata.n_obs)
         result = revised(result, start, _placed(earlier, content, sections), own, placing)
     if left := len(steps) - len(own):
         logg.warning(f"{left} stroke(s) of {place} lie on sections that this AnnData lacks, and are left out")
-    store.update_with_steps(adata := target_of(adata, copy=copy), key, result, work, steps)
+    store.update_with_steps(adata := target_of(adata, copy=copy), key, result, {work: steps, **revisions})
     return adata
 
 

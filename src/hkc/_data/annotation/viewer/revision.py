@@ -24,6 +24,16 @@ def _played(result: Result, steps: list[Written], placing: Placing) -> Result:
     return result
 
 
+def merged(earlier: list[Written], steps: list[Written], known: list[str]) -> list[Written]:
+    """The `earlier` steps of a piece of work, less those that this editor knew and has undone, and then the new ones.
+
+    So the steps that another person added to the same file stay.
+    """
+    before, now = ({step.get("id", str(place)): step for place, step in enumerate(own)} for own in (earlier, steps))
+    undone = set(known) - set(now)
+    return [step for id, step in (before | now).items() if id not in undone]
+
+
 def revised(
     result: Result, start: Annotation, earlier: list[Written], steps: list[Written], placing: Placing
 ) -> Result:

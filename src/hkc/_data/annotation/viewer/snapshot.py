@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
     from hkc._types import Array
 
-_CHANCES = ("confidence", "carried_confidence", "markers_confidence", "coarser")
+_CONFIDENCES = ("confidence", "carried_confidence", "markers_confidence", "coarser")
 
 
 def packed(array: Array) -> str:
@@ -41,13 +41,13 @@ def _checksum(spots: pd.Index) -> int:
     return zlib.crc32("\n".join(spots.astype(str).to_numpy(object)).encode())
 
 
-def take_snapshot(annotation: Annotation, spots: pd.Index, *, chances: bool) -> dict[str, Any]:
+def take_snapshot(annotation: Annotation, spots: pd.Index, *, confidences: bool) -> dict[str, Any]:
     """It holds only for these `spots`, in this order."""
     layers = {name: packed(own.astype("<i2")) for name in LAYERS if ((own := getattr(annotation, name)) >= 0).any()}
     sure = {
         name: packed(as_bytes(own))
-        for name in _CHANCES
-        if chances and (own := getattr(annotation, name)) is not None and own.size
+        for name in _CONFIDENCES
+        if confidences and (own := getattr(annotation, name)) is not None and own.size
     }
     names = [[name, *entry] for name, entry in annotation.names.entries.items()]
     return {"names": names, "spots": _checksum(spots), **layers, **sure}
@@ -65,7 +65,7 @@ def read_snapshot(snapshot: Mapping[str, Any], spots: pd.Index) -> Annotation | 
     codes, found = np.array([*(names.codes[row[0]] for row in rows), -1], np.int16), {}
     for name in LAYERS:
         found[name] = codes[_unpacked(snapshot[name], "<i2", n)[:, 0] if name in snapshot else np.full(n, -1)]
-    for name in snapshot.keys() & set(_CHANCES):
+    for name in snapshot.keys() & set(_CONFIDENCES):
         own = np.r_[np.nan, np.linspace(0, 1, 255)].astype(np.float32)[_unpacked(snapshot[name], "u1", n)]
         found[name] = own if name == "coarser" else own[:, 0]
     return Annotation(names.ordered([row[0] for row in rows]), **found)

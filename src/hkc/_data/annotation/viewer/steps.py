@@ -22,7 +22,10 @@ def _geometry(step: Mapping[str, Any]) -> Any:
     depth = [] if step.get("z") is None else [step["z"]]
     points = [tuple(map(float, (x, y, *depth))) for x, y in step.get("polygon") or step["line"]]
     if "polygon" in step:
-        return shapely.Polygon(points)
+        # A lasso takes all that it encloses, however often it crosses or retraces itself.
+        ring = shapely.unary_union(shapely.force_2d(shapely.LineString([*points, points[0]])))
+        enclosed = shapely.union_all(shapely.get_parts(shapely.polygonize(shapely.get_parts(ring))))
+        return shapely.force_3d(enclosed, *depth) if depth and not enclosed.is_empty else enclosed
     return shapely.LineString(points) if len(set(points)) > 1 else shapely.MultiPoint(points)
 
 

@@ -1,5 +1,5 @@
 // The bars above the map, and the legend on it.
-import { button, div, download, labelled, make, onEntry, pressed, span, suggesting, swatch } from "./dom.js";
+import { button, div, download, fileName, labelled, make, onEntry, pressed, span, suggesting, swatch } from "./dom.js";
 import { doubtButton } from "./doubt.js";
 import { TOOLS, takeTool } from "./gestures.js";
 
@@ -16,19 +16,24 @@ export function toolBar(state, map) {
     [undo.disabled, redo.disabled, learn.checked] = [!state.work.can("undo"), !state.work.can("redo"), state.learn];
     map.canvas.style.cursor = state.tool === "choose" ? "pointer" : state.work.locked ? "not-allowed" : "crosshair";
   });
-  const learning = Object.assign(labelled(learn, "Learn"), { title: "After each stroke, name all tissue that is like it" });
-  return div("bar", div("group", ...tools), labelled("Size", size), div("group", undo, redo), doubtButton(state, map), only(state.work.model, learning));
+  const learning = Object.assign(labelled(learn, "Learn"), { title: "After each stroke, label all tissue that is like it" });
+  const everywhere = make("input", { className: "everywhere", type: "checkbox" });
+  everywhere.onchange = () => (state.changed({ everywhere: everywhere.checked }), everywhere.checked && state.setLearn(true));
+  const all = Object.assign(labelled(everywhere, "in all sections"), { title: "Also relabel the other sections that have marks" });
+  return div("bar", div("group", ...tools), labelled("Size", size), div("group", undo, redo), doubtButton(state, map), only(state.work.model, learning), only(state.work.model && state.panel.library, all));
 }
 
 export function layerBar(state, map) {
   const { data } = state;
   const option = (value, text) => make("option", { value }, text);
-  const layer = make("select", { className: "layer" }, option("names", "Your names"), option("regions", "Regions found"), option("unsure", "Least sure"));
+  const levels = make("optgroup", { label: "Levels of your labels" });
+  const layer = make("select", { className: "layer" }, option("names", "Your labels"), levels, option("regions", "Regions found"), option("unsure", "Least sure"), option("sources", "Drawn or learnt"));
   layer.append(only(false, option("gene", "Gene")), make("optgroup", { label: "Columns" }, ...data.columns.map((name) => option(`column:${name}`, name))));
-  layer.onchange = () => (layer.value.startsWith("column:") ? state.show("column", layer.value.slice(7)) : state.show(layer.value));
+  layer.onchange = () => state.show(...layer.value.split(/:(.*)/s, 2));
   const gene = onEntry(make("input", { className: "gene", type: "text", placeholder: "Find a gene" }), (typed) => {
-    const found = data.genes.includes(typed) ? typed : data.genes.find((other) => other.toLowerCase() === typed.toLowerCase());
-    if (found || !typed) return state.show(found ? "gene" : "names", found);
+    const found = state.geneCalled(typed);
+    state.show(found ? "gene" : "names", found);
+    if (found || !typed) return;
     const absent = `${typed} is not included in this report, which holds ${data.genes.length} genes. It may well be in the tissue: ask for a report with it.`;
     state.refuse(state.work.model ? `The data have no gene called ${typed}. That says nothing of the tissue.` : absent);
   });
@@ -39,7 +44,10 @@ export function layerBar(state, map) {
   map.oncolour = () => {
     const { kind, title, key } = state.layer;
     [opacity.value, tint.hidden] = [map.opacity, !state.panel.stain];
-    if (shown !== (shown = state.layer)) [layer.value] = [kind === "column" ? key : kind, gene.reset(kind === "gene" ? title : "")];
+    const depth = Math.max(0, ...state.listed.map((entry) => entry.depth));
+    if (depth !== levels.children.length) levels.replaceChildren(...Array.from({ length: depth }, (_, i) => option(`level:${i + 1}`, `Level ${i + 1}`)));
+    [levels.hidden, layer.value] = [!depth, kind === "level" && title > depth ? "names" : ["column", "level"].includes(kind) ? key : kind];
+    if (shown !== (shown = state.layer)) gene.reset(kind === "gene" ? title : "");
   };
   return div("bar", labelled("Show", layer), only(data.genes.length, div("field", ...suggesting(gene, () => data.genes))), tint);
 }
@@ -47,7 +55,7 @@ export function layerBar(state, map) {
 export async function saveNames(state) {
   const names = state.data.heading.sections.map(({ name }) => name);
   const title = names.length > 3 ? `${names[0]} to ${names.at(-1)}` : names.join(" ");
-  download(`hkc_names_${title.replace(/[^\p{L}\p{N}-]+/gu, "_").slice(0, 80)}.json`, new Blob([await state.work.toFile()], { type: "application/json" }));
+  download(fileName(`hkc_names_${title}`, "json"), new Blob([await state.work.toFile()], { type: "application/json" }));
   state.changed();
 }
 
@@ -64,17 +72,17 @@ export function fileBar(state, map, say) {
     code.value = await work.export("code");
     try {
       await navigator.clipboard.writeText(code.value);
-      say("Copied. In a cell, it gives a fresh copy of the data all these names.");
+      say("Copied. In a cell, it gives a fresh copy of the data all these labels.");
     } catch {
       // Only a secure page may write to the clipboard.
       Object.assign(code, { hidden: false }).select();
     }
-  }, "One call that rebuilds all names, so that the notebook reruns without clicks");
+  }, "One call that rebuilds all labels, so that the notebook reruns without clicks");
   state.listeners.push(() => ([status.textContent, copy.disabled] = [work.status, Boolean(work.locked)]));
   return div(
     "bar files", status, button("picture", "Save picture", () => map.save()),
-    ...(work.model ? [copy, code] : [button("load", "Load", () => file.click(), "Go on from a file of names"), file]),
-    button("download", "Download names", () => saveNames(state)),
+    ...(work.model ? [copy, code] : [button("load", "Load", () => file.click(), "Go on from a file of labels"), file]),
+    button("download", "Download labels", () => saveNames(state)),
   );
 }
 

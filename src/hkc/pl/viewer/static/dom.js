@@ -27,6 +27,8 @@ const ICONS = {
   edit: "M4 20l1-5L16 4l4 4L9 19z",
   delete: "M4 7h16M9 7V4h6v3M6 7l1 13h10l1-13",
   grip: "M6 8h12M6 12h12M6 16h12",
+  hide: "M2 12c5-8 15-8 20 0-5 8-15 8-20 0zM9.5 12a2.5 2.5 0 1 0 5 0 2.5 2.5 0 1 0-5 0",
+  "full-screen": "M14 4h6v6M20 4l-7 7M10 20H4v-6M4 20l7-7",
   toggle: "M9 6l6 6-6 6",
   doubt: "M12 2v5M12 17v5M2 12h5M17 12h5M5 12a7 7 0 1 0 14 0 7 7 0 1 0-14 0",
 };
@@ -109,3 +111,5 @@ export function download(name, blob) {
   make("a", { href, download: name }).click();
   setTimeout(() => URL.revokeObjectURL(href), 60000);
 }
+
+export const fileName = (title, ending) => `${title.replace(/[^\p{L}\p{N}-]+/gu, "_").replace(/_$/, "").slice(0, 90)}.${ending}`;

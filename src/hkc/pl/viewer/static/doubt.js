@@ -6,14 +6,15 @@ import { sketch } from "./map.js";
 // A section is searched in squares, at most about this many across.
 const ACROSS = 24;
 
-// From a spot to the chance that its name is wrong. Before there are names, that its region is.
-function doubtOf({ names: { marks, shown, learnt, confidence, codes }, spots }) {
+// From a spot to the probability that its name is wrong. Before there are names, that its region is.
+// Unmatched tissue outweighs all that.
+function doubtOf({ names: { marks, shown, learnt, confidence, codes, unmatched }, spots }) {
   if (!codes.length) return (spot) => (spots.confidence[spot] ? (255 - spots.confidence[spot]) / 254 : 0);
-  return (spot) => (marks[spot] ? 0 : !shown[spot] ? +(spots.leaves[spot] > 0) : learnt[spot] && confidence?.[spot] ? (255 - confidence[spot]) / 254 : 0);
+  return (spot) => (marks[spot] ? 0 : unmatched(spot) ? 1e6 : !shown[spot] ? +(spots.leaves[spot] > 0) : learnt[spot] && confidence?.[spot] ? (255 - confidence[spot]) / 254 : 0);
 }
 
-// The pieces of three by three squares, each with the number of wrong names that it should hold.
-function pieces(state, panel) {
+// The windows of three by three squares, each with the number of wrong names that it should hold.
+function windows(state, panel) {
   const { xy } = state.spots, doubt = doubtOf(state);
   const side = Math.max(1.5, Math.sqrt(panel.count) / ACROSS) * panel.diameter, squares = new Map();
   for (let spot = panel.start; spot < panel.start + panel.count; spot++) {
@@ -28,12 +29,12 @@ function pieces(state, panel) {
   });
 }
 
-// Each press goes to the next piece, so that one can be passed over.
+// Each press goes to the next window, so that one can be passed over.
 export function doubtButton(state, map) {
   let visited = [];
   const isNew = ({ panel, place: [x, y], radius }) => !visited.some((old) => old.panel === panel && Math.hypot(old.place[0] - x, old.place[1] - y) < 1.5 * radius);
   return button("doubt", "Next doubt", () => {
-    const all = state.data.panels.flatMap((panel) => pieces(state, panel)).filter(({ wrong }) => wrong > 0).sort((a, b) => b.wrong - a.wrong);
+    const all = state.data.panels.flatMap((panel) => windows(state, panel)).filter(({ wrong }) => wrong > 0).sort((a, b) => b.wrong - a.wrong);
     const next = all.find(isNew) ?? ((visited = []), all[0]);
     if (!next) return state.refuse("No spot is in doubt.");
     visited.push(next);
@@ -50,11 +51,10 @@ export function studyStrip(state) {
     card.append(picture, div("", make("b", {}, panel.name), facts));
     return { panel, card, picture, facts };
   });
-  let [drawn, shown] = [[], null];
+  let drawn = [];
   state.listeners.push(() => {
     const { names, spots, open } = state;
     for (const { panel, card } of cards) pressed(card, panel === state.panel);
-    if (shown !== (shown = state.panel)) ((card) => (strip.scrollLeft = card.offsetLeft - strip.clientWidth / 2))(cards[panels.indexOf(shown)].card);
     if (drawn[0] === names && drawn[1] === open) return;
     drawn = [names, open];
     const [{ palette, codes }, doubt] = [regionsLayer(state, true), doubtOf(state)];
@@ -62,11 +62,10 @@ export function studyStrip(state) {
       let [marked, unsure] = [0, 0];
       for (let spot = panel.start; spot < panel.start + panel.count; spot++) (marked += names.marks[spot] > 0), (unsure += doubt(spot) > 0.5);
       sketch(picture, spots, panel, (spot) => palette[codes[spot]]);
-      const word = names.confidence ? "unsure" : "unnamed";
+      const word = names.confidence ? "unsure" : "unlabelled";
       facts.textContent = `${marked ? "✓ marked" : "not marked"}${names.codes.length ? `\n${percent(unsure / panel.count)} ${word}` : ""}`;
       card.classList.toggle("unsure", Boolean(names.confidence) && unsure > panel.count / 3);
     }
   });
-  const strip = div("study", ...cards.map(({ card }) => card));
-  return strip;
+  return div("study", ...cards.map(({ card }) => card));
 }

@@ -8,7 +8,7 @@ export const takeTool = (state, tool) => state.changed({ tool, chosen: tool === 
 export function listen(state, map, read, say) {
   const { canvas } = map;
   const pointers = new Map();
-  let [stroke, cursor, dragged] = [null, null, 0];
+  let [stroke, cursor, dragged, stylus] = [null, null, 0, null];
   // The brush is as wide on the screen at any zoom, and never slips between two spots.
   const radius = () => (state.tool === "lasso" ? 0 : Math.max((6 * map.ratio * state.brush) / map.scale, 0.6 * state.panel.diameter));
   const pick = (pixel) => {
@@ -23,7 +23,7 @@ export function listen(state, map, read, say) {
       pen.beginPath();
       for (const [x, y] of [stroke[0], ...stroke]) pen.lineTo(x * map.scale + map.x, y * map.scale + map.y);
       Object.assign(pen, { lineWidth: 2 * radius() * map.scale || 3 }).stroke();
-      if (!radius()) pen.fill("evenodd");
+      if (!radius()) pen.fill();
     }
     if (cursor && state.tool !== "choose") {
       pen.beginPath();
@@ -38,18 +38,22 @@ export function listen(state, map, read, say) {
     map.zoom(1.25 ** Math.min(Math.max(-event.deltaY / (event.deltaMode ? 3 : 30), -1), 1), map.pixel(event));
   };
   canvas.onpointerdown = (event) => {
+    // A palm may rest on the screen before the pen lands, or while it draws.
+    if (event.pointerType === "pen") pointers.clear(), (stylus = event.pointerId);
+    else if (pointers.has(stylus)) return;
     canvas.focus({ preventScroll: true });
     pointers.set(event.pointerId, map.pixel(event));
     canvas.setPointerCapture(event.pointerId);
     // A second finger, Shift or another button moves the map, whatever the tool.
     const drawing = state.tool !== "choose" && pointers.size === 1 && !event.shiftKey && event.button === 0 && !state.work.locked;
     const nameless = drawing && state.tool !== "eraser" && !state.name;
-    if (nameless) state.refuse("Choose a name to draw with, or add one.");
+    if (nameless) state.refuse("Choose a label to draw with, or add one.");
     [stroke, dragged] = [drawing && !nameless ? [map.onTissue(map.pixel(event))] : null, pointers.size > 1 ? Infinity : 0];
     map.redraw();
   };
   canvas.onpointermove = (event) => {
     const last = pointers.get(event.pointerId);
+    if (!last && event.pointerType === "touch") return;
     cursor = map.pixel(event);
     if (state.tool !== "choose") map.redraw();
     if (!last) return read(map.spotAt(cursor));
@@ -64,6 +68,7 @@ export function listen(state, map, read, say) {
     map.move((cursor[0] - last[0]) / pointers.size, (cursor[1] - last[1]) / pointers.size);
   };
   canvas.onpointerup = canvas.onpointercancel = (event) => {
+    if (!pointers.has(event.pointerId)) return;
     const [drawn, done, pixel] = [stroke, pointers.delete(event.pointerId) && event.type === "pointerup", map.pixel(event)];
     stroke = null;
     if (done && drawn && (radius() || drawn.length > 2)) (map.ring = null), state.draw([...drawn, map.onTissue(pixel)], radius());

@@ -47,7 +47,7 @@ export class KernelWork {
   // Why nothing can be edited, if so.
   get locked() {
     if (!this.away) return this.closed;
-    const lost = this.unstored.length ? " Your last edit is not stored yet; “Download names” keeps it." : "";
+    const lost = this.unstored.length ? " Your last edit is not stored yet; “Download labels” keeps it." : "";
     return `Python does not answer. If it is busy, wait. After a restart, run the cell that opens this viewer again.${lost}`;
   }
 
@@ -61,7 +61,7 @@ export class KernelWork {
   }
 
   add(step) {
-    this.ask({ step, learn: this.state.learn });
+    this.ask({ step, ...this.state.learning() });
   }
 
   can(way) {
@@ -89,13 +89,14 @@ export class KernelWork {
     if (!message.heard) this.state.changed(message.problem ? { problem: message.problem } : {});
   }
 
-  async receive({ annotation, ticket, problem, closed, history = {}, travelled }) {
+  async receive({ annotation, ticket, problem, note = "", closed, history = {}, travelled }) {
     const { state } = this;
     this.base = await Annotation.load(annotation, state.spots);
     this.pending.splice(0, this.pending.findIndex((message) => message.ticket === ticket) + 1);
     Object.assign(this, { history, closed: closed ? problem : "" });
     for (const subject of state.markers.keys()) if (subject.startsWith("name:")) state.markers.delete(subject);
-    this.show(problem ? { problem } : {});
+    if (state.layer.kind === "column") this.send({ kind: "column", values: state.layer.title });
+    this.show(problem ? { problem, note } : { note });
     if (travelled) state.travelled(...travelled);
   }
 }

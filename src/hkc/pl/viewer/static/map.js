@@ -1,18 +1,21 @@
 // The tissue. A move stamps the spots in sight into a table of the nearest one under each pixel,
 // so that new colours, borders and hovering cost the same for any number of spots.
-import { download, make } from "./dom.js";
-import { nameColours } from "./layers.js";
+import { middles, outlines, sampled } from "./borders.js";
+import { download, fileName, make } from "./dom.js";
+import { nameColours, toCss } from "./layers.js";
 import { Stain } from "./stain.js";
 
-const INK = 0xff222222;
-const PAPER = 0xffffffff;
+const INK = "#222222";
+const PAPER = "#ffffff";
+// Over an image, areas have only borders up to this opacity, so that the H&E keeps its colours.
+const BORDERS_ONLY = 0.15;
 
 export class TissueMap {
   constructor(state) {
     const canvas = make("canvas", { className: "map", tabIndex: 0 });
     canvas.setAttribute("aria-label", "Map. Arrows move, plus and minus zoom, 0 resets, Enter chooses the centre.");
-    // Over a stain, regions are a light tint and values nearly cover it.
-    Object.assign(this, { state, canvas, sheets: [0, 0, 0].map(() => make("canvas")), opacities: [0.15, 0.85], stain: new Stain(state, () => this.redraw()) });
+    this.overview = make("canvas", { className: "overview", width: 200, height: 200, hidden: true });
+    Object.assign(this, { state, canvas, sheets: [0, 0, 0].map(() => make("canvas")), opacities: [BORDERS_ONLY, 0.85], stain: new Stain(state, () => this.redraw()) });
     new ResizeObserver(() => this.resize()).observe(canvas);
   }
 
@@ -22,8 +25,8 @@ export class TissueMap {
     if (!width || !height || (this.owner && width === canvas.width && height === canvas.height)) return;
     const shift = [(width - canvas.width) / 2, (height - canvas.height) / 2];
     for (const own of [canvas, ...this.sheets]) Object.assign(own, { width, height });
-    const [owner, distance, colours] = [Int32Array, Float32Array, Uint32Array].map((Kind) => new Kind(width * height));
-    Object.assign(this, { ratio, owner, distance, colours, picture: new ImageData(width, height) });
+    const [owner, distance] = [Int32Array, Float32Array].map((Kind) => new Kind(width * height));
+    Object.assign(this, { ratio, owner, distance, picture: new ImageData(width, height) });
     fitted === false ? this.move(...shift) : this.reset();
     this.draw();
   }
@@ -45,7 +48,7 @@ export class TissueMap {
     this.fitted = true;
   }
 
-  // Go to a piece of tissue, and put a ring around it.
+  // Go to some tissue, and put a ring around it.
   point(place, radius) {
     this.ring = [...place, radius];
     this.centre(place, Math.max(Math.min(this.canvas.width, this.canvas.height) / (7 * radius), this.wholeScale));
@@ -102,41 +105,64 @@ export class TissueMap {
     });
   }
 
-  // Fills `colours` from each pixel's spot, and returns whether another colour lies `n` pixels from pixel `i`.
-  areas(colourOf) {
-    const { owner, colours, canvas: { width } } = this, end = colours.length;
-    for (let i = 0; i < end; i++) colours[i] = owner[i] < 0 ? 0 : colourOf(owner[i]);
-    const other = (i, j) => j >= 0 && j < end && colours[j] !== colours[i];
-    return (i, n) => other(i, i + n) || other(i, i - n) || other(i, i + n * width) || other(i, i - n * width);
+  // The picture of what `valueOf` says of each pixel's spot, as outlines and middles.
+  areas(valueOf) {
+    const { owner, canvas: { width, height } } = this, across = this.panel.diameter * this.scale, cell = Math.max(across / 6, 2);
+    const grid = sampled((i) => (owner[i] < 0 ? 0 : valueOf(owner[i])), width, height, cell);
+    return { paths: () => outlines(grid, Math.max(Math.round((0.7 * across) / cell), 1)), middles: () => middles(grid) };
   }
 
-  // Three sheets: the tint, its borders, and what shows at any opacity.
+  // Three sheets: the tint; borders and titles; and what shows at any opacity.
   paint() {
-    const { owner, distance, colours, picture, panel, ratio, layer: { palette, codes, stride, smooth }, state: { names, chosen, spots } } = this;
+    const { owner, distance, picture, panel, ratio, layer: { palette, codes, stride, smooth, titles }, state: { names, highlighted, hiddenCodes } } = this;
     const pixels = new Uint32Array(picture.data.buffer), end = pixels.length, radius = (panel.diameter * this.scale) / 2;
-    const put = (sheet) => (this.sheets[sheet].getContext("2d").putImageData(picture, 0, 0), pixels.fill(0));
+    const [tint, borders, top] = this.sheets.map((sheet) => sheet.getContext("2d"));
     const filled = panel.stain && !smooth, dot = filled ? Infinity : Math.max(radius, 1.5) ** 2;
-    let edge = this.areas((spot) => palette[codes[(spot / stride) | 0]]);
-    for (let i = 0; i < end; i++) if (distance[i] <= dot) pixels[i] = colours[i];
-    put(0);
-    const line = radius > 6 ? Math.round(1.6 * ratio) : 1;
-    for (let i = 0; filled && i < end; i++) if (colours[i] && edge(i, line)) pixels[i] = colours[i];
-    put(1);
+    for (let i = 0; i < end; i++) pixels[i] = owner[i] >= 0 && distance[i] <= dot ? palette[codes[(owner[i] / stride) | 0]] : 0;
+    tint.putImageData(picture, 0, 0);
+    for (const pen of [borders, top]) Object.assign(pen, { lineJoin: "round" }).clearRect(0, 0, picture.width, picture.height);
+    const stroke = (pen, path, ...lines) => lines.forEach(([strokeStyle, width]) => Object.assign(pen, { strokeStyle, lineWidth: width * ratio }).stroke(path));
 
-    // A mark is a ringed dot in its name's colour. Where spots are too small for that, marked tissue is outlined.
-    const inks = nameColours(names), core = Math.min(0.5 * radius, 8 * ratio);
-    edge = this.areas((spot) => names.marks[spot] && inks[names.marks[spot]]);
-    const [inner, light, dark] = [core, core + ratio, core + 2 * ratio].map((own) => own * own);
-    for (let i = 0; i < end; i++) {
-      if (!colours[i]) continue;
-      if (core < 2.2 * ratio) pixels[i] = edge(i, 1) ? INK : colours[i];
-      else if (distance[i] <= dark) pixels[i] = distance[i] <= inner ? colours[i] : distance[i] <= light ? PAPER : INK;
+    // Each side of a border has its own colour.
+    const areas = !smooth && this.areas((spot) => (palette[codes[spot]] >>> 24 ? codes[spot] + 1 : 0));
+    for (const [value, path] of filled ? areas.paths() : []) {
+      borders.save();
+      borders.clip(path, "evenodd");
+      stroke(borders, path, [toCss(palette[value - 1]), radius > 4 ? 5 : 3]);
+      borders.restore();
     }
-    if (chosen) {
-      edge = this.areas((spot) => spots.leaves[spot] > chosen.first && spots.leaves[spot] <= chosen.last + 1);
-      for (let i = 0; i < end; i++) if (colours[i] && edge(i, 4)) pixels[i] = edge(i, 2) ? INK : PAPER;
+    const inks = nameColours(names);
+    for (const [code, path] of this.areas((spot) => (hiddenCodes[names.marks[spot]] ? 0 : names.marks[spot])).paths()) {
+      stroke(top, path, [panel.stain ? PAPER : INK, 4]);
+      top.setLineDash(panel.stain ? [6 * ratio, 3 * ratio] : []);
+      stroke(top, path, [toCss(inks[code]), 2.2]);
+      top.setLineDash([]);
     }
-    put(2);
+    for (const path of highlighted ? this.areas((spot) => +highlighted(spot)).paths().values() : []) stroke(top, path, [PAPER, 7], [INK, 3]);
+    if (titles) this.writeTitles(borders, [...areas.middles()].map(([value, place]) => ({ ...place, title: titles[value - 1] })));
+  }
+
+  // The deepest come first, and a title that would cover another is left out.
+  writeTitles(pen, places) {
+    const size = 13 * this.ratio, written = [];
+    Object.assign(pen, { font: `600 ${size}px system-ui, sans-serif`, textAlign: "center", textBaseline: "middle" });
+    Object.assign(pen, { strokeStyle: PAPER, fillStyle: "#1f2630", lineWidth: 3.5 * this.ratio });
+    for (const { x, y, title } of places.filter(({ title, depth }) => title && depth > size / 2).sort((a, b) => b.depth - a.depth)) {
+      const text = title.length > 28 ? `${title.slice(0, 27)}…` : title, half = pen.measureText(text).width / 2;
+      if (written.some((other) => Math.abs(other.x - x) < other.half + half && Math.abs(other.y - y) < 1.2 * size)) continue;
+      written.push({ x, y, half });
+      pen.strokeText(text, x, y);
+      pen.fillText(text, x, y);
+    }
+  }
+
+  // When zoomed in, a small map shows which part is in sight.
+  drawOverview() {
+    const { overview, panel, state, layer: { palette, codes, stride } } = this, side = overview.width;
+    if ((overview.hidden = this.scale < 1.3 * this.wholeScale)) return;
+    sketch(overview, state.spots, panel, (spot) => palette[codes[(spot / stride) | 0]]);
+    const scale = (side - 2) / Math.max(...panel.size), corner = this.onTissue([0, 0]).map((value, axis) => (value - panel.size[axis] / 2) * scale + side / 2);
+    Object.assign(overview.getContext("2d"), { strokeStyle: INK, lineWidth: 3 }).strokeRect(...corner, ...[this.canvas.width, this.canvas.height].map((own) => (own * scale) / this.scale));
   }
 
   colour(layer) {
@@ -153,7 +179,7 @@ export class TissueMap {
   draw() {
     if (!this.layer || !this.owner) return;
     if (this.moved) this.stamp();
-    if (this.moved || this.recoloured) this.paint();
+    if (this.moved || this.recoloured) this.paint(), this.drawOverview();
     this.moved = this.recoloured = false;
     const pen = this.canvas.getContext("2d");
     this.compose(pen);
@@ -169,7 +195,8 @@ export class TissueMap {
     const { panel, ratio, canvas: { width, height } } = this, opacity = panel.stain ? this.opacity : 1;
     Object.assign(pen, { fillStyle: "#fff" }).fillRect(0, 0, width, height);
     if (panel.stain) this.stain.draw(pen, panel, this);
-    [opacity, Math.min(8 * opacity, 1), 1].forEach((globalAlpha, i) => Object.assign(pen, { globalAlpha }).drawImage(this.sheets[i], 0, 0));
+    const tint = panel.stain && !this.layer.smooth ? Math.max(opacity - BORDERS_ONLY, 0) / (1 - BORDERS_ONLY) : opacity;
+    [tint, Math.min(opacity / BORDERS_ONLY, 1), 1].forEach((globalAlpha, i) => Object.assign(pen, { globalAlpha }).drawImage(this.sheets[i], 0, 0));
     if (!panel.microns) return;
     const perPixel = panel.microns / (panel.grid[2] * this.scale), most = 160 * ratio * perPixel, power = 10 ** Math.floor(Math.log10(most));
     const length = power * [5, 2, 1].find((factor) => factor * power <= most), bar = length / perPixel / ratio;
@@ -202,7 +229,7 @@ export class TissueMap {
       write(high.toPrecision(2), gradient, width + 12, 44);
       pen.fillText(low.toPrecision(2), width + 36, 228);
     }
-    picture.toBlob((blob) => download("hkc_view.png", blob));
+    picture.toBlob((blob) => download(fileName(`hkc_view_${this.state.section}`, "png"), blob));
   }
 }
 

@@ -7,11 +7,11 @@ import { unpack } from "./spots.js";
 const LAYERS = ["marks", "learnt", "branches"];
 
 export class Annotation {
-  static async load({ names, spare, layers, confidence }, spots) {
+  static async load({ names, spare, layers, confidence, origins }, spots) {
     const [marks, learnt, branches] = await Promise.all(layers.map((text) => unpack(text, Uint16Array)));
     const code = (name) => names.findIndex((entry) => entry.name === name) + 1;
     const entries = [null, ...names.map((entry) => ({ ...entry, parent: code(entry.parent), within: code(entry.within) }))];
-    return Object.assign(new Annotation(), { spots, entries, spare, marks, learnt, branches, confidence: confidence && (await unpack(confidence)) });
+    return Object.assign(new Annotation(), { spots, entries, spare, marks, learnt, branches, origins: await unpack(origins), confidence: confidence && (await unpack(confidence)) });
   }
 
   // A copy with these steps taken.
@@ -20,6 +20,15 @@ export class Annotation {
     for (const layer of LAYERS) copy[layer] = this[layer].slice();
     for (const step of steps) copy.take(step);
     return copy.count();
+  }
+
+  fromModel(spot) {
+    return this.origins[spot] === 1;
+  }
+
+  // Tissue that resembles nothing known, and still has no label.
+  get unmatched() {
+    return (spot) => this.origins[spot] === 2 && !this.shown[spot];
   }
 
   get codes() {
@@ -76,8 +85,8 @@ export class Annotation {
     else if ("rename" in step) this.rename(this.codeOf(step.rename), step.name);
     else if ("nest" in step) Object.assign(this.entries[this.knowing(step.nest)], { parent: this.knowing(step.parent), within: 0 });
     else if ("delete" in step) this.remove(this.knowing(step.delete));
-    for (const [name, colour] of step.colours ?? []) if (this.codeOf(name)) this.entries[this.codeOf(name)].colour = colour;
-    for (const [name, colour] of step.shown ?? []) if (this.codeOf(name)) this.entries[this.codeOf(name)].colour ||= colour;
+    for (const [name, colour] of step.colours ?? []) if (this.codeOf(name)) Object.assign(this.entries[this.codeOf(name)], { colour, chosen: true });
+    for (const [name, colour] of step.shown ?? []) if (this.entries[this.codeOf(name)]?.chosen !== true && this.codeOf(name)) this.entries[this.codeOf(name)].colour = colour;
     this.tidy();
   }
 

@@ -4,12 +4,13 @@ import { button, div, icon, listOf, make, onEntry, onPress, percent, pressed, sp
 // `rest` takes the focus back to the map.
 export function namesPanel(state, rest) {
   const [list, top] = [div("names"), div("top-level quiet", "Drop here to take it out of its group")];
-  const fresh = make("input", { className: "new-name", type: "text", placeholder: "New name, e.g. tumour" });
-  fresh.setAttribute("aria-label", "New name");
+  const whose = span("quiet");
+  const fresh = make("input", { className: "new-name", type: "text", placeholder: "New label, e.g. tumour" });
+  fresh.setAttribute("aria-label", "New label");
   onEntry(fresh, (typed) => (fresh.reset(""), state.addName(typed)), rest);
-  const panel = make("section", {}, make("h2", {}, "Your names"), list, top, div("field", fresh, button("add", "Add", () => (fresh.blur(), state.name ? rest() : fresh.focus()))));
+  const panel = make("section", { className: "labels" }, make("h2", {}, "Your labels ", whose), list, top, div("field", fresh, button("add", "Add", () => (fresh.blur(), state.name ? rest() : fresh.focus()))));
   top.dataset.parent = "";
-  let listed = [];
+  let [listed, here, current] = [[], [], null];
 
   // Pointer events, since a tablet has no drag and drop.
   function draggable(handle, name) {
@@ -58,13 +59,18 @@ export function namesPanel(state, rest) {
       input.focus();
       input.select();
     }, `Rename or merge ${name}`);
-    const grip = draggable(make("span", { className: "grip", title: "Drag onto another name to put it under that" }, icon("grip")), name);
-    const node = div("row", grip, picker, draggable(own, name), edit, button("delete", "", () => (state.remove(name), rest()), `Delete ${name}`));
+    // Without a handler of its own, a touch on the grip would snap to the colour beside it.
+    const grip = draggable(make("span", { className: "grip", title: "Drag onto another label to put it under that", onclick: () => {} }, icon("grip")), name);
+    // The second click of a double click lands on the row that has moved up.
+    const bin = button("delete", "", (event) => event.detail < 2 && (state.remove(name), rest()), `Delete ${name}`);
+    const hide = button("hide", "", () => state.toggleHidden(name), `Hide or show ${name}`);
+    const node = div("row", grip, picker, draggable(own, name), hide, edit, bin);
     node.dataset.parent = name;
     node.update = () => {
       const entry = listed.find((other) => other.name === name);
       [picker.value, node.style.marginLeft] = [entry.colour, `${Math.min(entry.depth, 5) * 16}px`];
-      size.textContent = entry.size ? percent(entry.size / state.spots.leaves.length) : "not drawn yet";
+      size.textContent = entry.size ? percent(here[state.names.codeOf(name)] / state.panel.count) : "not drawn yet";
+      pressed(hide, state.hidden.has(name));
       own.title = `${entry.size.toLocaleString()} spots, ${entry.marked.toLocaleString()} marked`;
       Object.assign(node.dataset, { size: entry.own, depth: entry.depth });
       node.classList.toggle("current", name === state.name && !state.chosen);
@@ -74,6 +80,14 @@ export function namesPanel(state, rest) {
   }
 
   const fill = listOf(list, row);
-  state.listeners.push(() => fill((listed = state.listed).map((entry) => entry.name)));
+  state.listeners.push(() => {
+    const { names, panel: { start, count } } = state, sizes = new Uint32Array(names.entries.length);
+    for (let spot = start; spot < start + count; spot++) sizes[names.shown[spot]]++;
+    here = names.covers.map((covers) => sizes.reduce((sum, size, code) => sum + size * covers[code], 0));
+    whose.textContent = state.data.panels.length > 1 ? `with their shares of ${state.section}` : "";
+    fill((listed = state.listed).map((entry) => entry.name));
+    const row = current !== (current = state.name) && list.querySelector(".current");
+    if (row) list.scrollTop = Math.min(Math.max(list.scrollTop, row.offsetTop + row.offsetHeight - list.clientHeight), row.offsetTop);
+  });
   return panel;
 }

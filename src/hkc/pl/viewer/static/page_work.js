@@ -9,13 +9,22 @@ function checksum(text) {
 
 export const newId = () => crypto.getRandomValues(new Uint32Array(2)).join("-");
 
+// Steps of earlier releases go by their place.
+const idsOf = (steps) => steps.map((step, place) => step.id ?? String(place));
+
 export class PageWork {
   async open(state) {
     const { heading, start, annotation } = state.data;
-    // `saved` is the checksum of the steps as they were last downloaded.
+    // `saved` is the checksum of the steps as they were last downloaded. Each person who loads a file is another `editor`
+    // of that work, whose changes `revision` counts. `known` has the ids of all steps that they have had.
+    Object.assign(this, { editor: newId(), revision: 0, known: [], drafts: [] });
     Object.assign(this, { state, id: newId(), steps: [], undone: [], saved: "", place: `hkc ${checksum(JSON.stringify([heading, start]))}` });
     this.base = await Annotation.load(annotation, state.spots);
     this.recall();
+    state.listeners.push(() => {
+      const drafts = [...state.drafts].filter(([name]) => !state.names.codeOf(name));
+      if (JSON.stringify(drafts) !== JSON.stringify(this.drafts)) Object.assign(this, { drafts }).keep();
+    });
     // Another tab with this report works on the same steps.
     addEventListener("storage", (event) => event.key === this.place && (this.recall(), state.changed()));
     addEventListener("beforeunload", (event) => this.unkept && this.unsaved && event.preventDefault());
@@ -26,15 +35,16 @@ export class PageWork {
       const kept = JSON.parse(localStorage.getItem(this.place)) ?? {};
       this.state.names = this.base.after(kept.steps ?? []);
       Object.assign(this, kept);
+      this.state.drafts = new Map(this.drafts);
     } catch {
       this.state.names = this.base.after(this.steps);
     }
   }
 
   keep() {
-    const { id, steps, undone, saved } = this;
+    const { id, editor, revision, known, steps, undone, saved, drafts } = this;
     try {
-      localStorage.setItem(this.place, JSON.stringify({ id, steps, undone, saved }));
+      localStorage.setItem(this.place, JSON.stringify({ id, editor, revision, known, steps, undone, saved, drafts }));
       this.unkept = false;
     } catch {
       this.unkept = true;
@@ -51,7 +61,9 @@ export class PageWork {
   }
 
   add(step) {
-    [this.steps, this.undone] = [[...this.steps, step], []];
+    this.known = [...new Set([...this.known, ...idsOf(this.steps)])];
+    [this.steps, this.undone] = [[...this.steps, { ...step, id: newId() }], []];
+    this.revision++;
     this.keep();
   }
 
@@ -61,7 +73,9 @@ export class PageWork {
 
   travel(way) {
     const [from, to] = way === "undo" ? [this.steps, this.undone] : [this.undone, this.steps];
+    this.known = [...new Set([...this.known, ...idsOf(this.steps)])];
     to.push(from.pop());
+    this.revision++;
     this.keep();
     this.state.names = this.base.after(this.steps);
     this.state.travelled(way, to.at(-1));
@@ -71,14 +85,14 @@ export class PageWork {
     const { heading, start } = this.state.data;
     this.saved = checksum(JSON.stringify(this.steps));
     this.keep();
-    return JSON.stringify({ ...heading, work: this.id, steps: this.steps, start });
+    return JSON.stringify({ ...heading, work: this.id, editor: this.editor, revision: this.revision, known: this.known, steps: this.steps, start });
   }
 
   // Returns what is wrong with the file, if anything. `agrees` is asked before any work is replaced.
   fromFile(text, agrees) {
     const { heading, nodes } = this.state.data;
     try {
-      const { format, version = 1, run, sections, work = newId(), steps } = JSON.parse(text);
+      const { format, version = 1, run, sections, work = newId(), known = [], steps } = JSON.parse(text);
       if (format !== heading.format || !Array.isArray(steps)) throw new TypeError();
       if (version > heading.version) return "That file is from a newer report. Load it there.";
       const tissue = (all) => JSON.stringify(all.map(({ spots, genes }) => [spots, genes]));
@@ -90,7 +104,7 @@ export class PageWork {
       if (branches.some((step) => !nodes.some((node) => node.id === step.branch))) throw new TypeError();
       const names = this.base.after(steps);
       if (this.unsaved && this.steps.length && !agrees()) return "";
-      Object.assign(this, { id: work, steps, undone: [], saved: checksum(JSON.stringify(steps)) }).keep();
+      Object.assign(this, { id: work, editor: newId(), revision: 0, known: [...known], steps, undone: [], saved: checksum(JSON.stringify(steps)) }).keep();
       this.state.names = names;
       return "";
     } catch {

@@ -1,4 +1,6 @@
 // Where the spots are, and which of them a stroke hits. There is no DOM here.
+import { outerRing } from "./lasso.js";
+
 const RUN = 1024;
 
 export async function unpack(text, Kind = Uint8Array) {
@@ -83,7 +85,8 @@ export class Spots {
       ([end, axis, sign]) => end(...some.map((point) => point[axis])) + sign * radius,
     );
     const found = [];
-    if (step.polygon) this.visit(panel, box(points), (spot, x, y) => inPolygon(points, x, y) && found.push(spot));
+    const ring = step.polygon && outerRing(points);
+    if (ring) this.visit(panel, box(points), (spot, x, y) => inPolygon(ring, x, y) && found.push(spot));
     else {
       for (const segment of points.map((point, i) => [point, points[i + 1] ?? point])) {
         this.visit(panel, box(segment), (spot, x, y) => nearSegment(segment, radius, x, y) && found.push(spot));

@@ -1,6 +1,8 @@
 // What is shown, and the user's edits as steps. There is no DOM here.
 //
 // `work` keeps the steps: in a notebook Python does, and in a report the browser.
+import { contrast, shadeOf } from "./layers.js";
+import { rankGenes } from "./markers.js";
 import { Spots } from "./spots.js";
 
 export class State {
@@ -9,6 +11,7 @@ export class State {
     const state = Object.assign(new State(), {
       data, work, values, markers, tiles, spots: await Spots.load(data), nodes: data.nodes, panel: data.panels[0], listeners: [],
       open: new Set(Array.from({ length: data.level - 1 }, (_, i) => i + 1)), chosen: null, name: null, drafts: new Map(),
+      hidden: new Set(), everywhere: false, note: "",
       tool: "choose", brush: 1.5, learn: Boolean(work.model), layer: { kind: "names" }, against: "rest", informative: true, problem: "",
     });
     await work.open(state);
@@ -18,6 +21,29 @@ export class State {
   changed(part = {}) {
     Object.assign(this, part);
     for (const listener of this.listeners) listener();
+  }
+
+  get section() {
+    return this.panel.name || this.data.heading.sections[this.data.panels.indexOf(this.panel)].name;
+  }
+
+  // By a label's code, whether it or one of its parents is hidden.
+  get hiddenCodes() {
+    const { entries } = this.names;
+    return entries.map((entry, code) => Boolean(entry) && this.names.lineage(code).some((own) => this.hidden.has(entries[own].name)));
+  }
+
+  toggleHidden(name) {
+    this.hidden.delete(name) || this.hidden.add(name);
+    this.changed();
+  }
+
+  // Tells the spots that get an outline: of the chosen region, or of the chosen label if that is a parent or no brush is held.
+  get highlighted() {
+    const { chosen, names, spots: { leaves } } = this, code = names.codeOf(this.name);
+    if (chosen) return (spot) => leaves[spot] > chosen.first && leaves[spot] <= chosen.last + 1;
+    const covers = names.covers[code];
+    return code && (this.tool === "choose" || names.grouped(code).length) ? (spot) => covers[names.shown[spot]] : null;
   }
 
   // The proposed tree.
@@ -85,7 +111,8 @@ export class State {
   // A new name gets the colour that it `wishes`, or else the next of those that Python has sent.
   colourOf(name, wishes) {
     const { listed, names: { spare } } = this;
-    const free = [wishes, ...spare].find((colour) => colour && listed.every((entry) => entry.colour !== colour));
+    const unlike = (least) => (colour) => colour && listed.every((entry) => contrast(entry.colour || "#ffffff", colour) > least);
+    const free = [wishes, ...spare].find(unlike(0.18)) ?? spare.find(unlike(0));
     return listed.find((entry) => entry.name === name)?.colour || free || spare[listed.length % spare.length];
   }
 
@@ -101,7 +128,7 @@ export class State {
     // With the colours in the step, Python has none left to choose otherwise.
     if (table(names) !== table(this.names)) step.shown = names.grouped().map((code) => [names.entries[code].name, names.entries[code].colour]);
     this.work.add(step);
-    this.changed({ names, problem: "" });
+    this.changed({ names, problem: "", note: "" });
   }
 
   coloured(name, wishes) {
@@ -131,8 +158,17 @@ export class State {
     const path = points.map((point) => point.map((value, axis) => round(value / zoom + grid[axis])));
     const mark = this.tool === "eraser" ? "" : this.name;
     const step = { mark, library, z, ...(radius ? { line: path, width: round((2 * radius) / zoom) } : { polygon: path }) };
-    if (this.spots.under(step).length) this.perform(step, this.coloured(mark));
-    else this.refuse("That stroke lies beside the measured spots, and marks nothing.");
+    const spots = this.spots.under(step), { marks, branches, shown, covers } = this.names, code = this.names.codeOf(mark);
+    if (!spots.length) return this.refuse("That stroke lies beside the measured spots, and marks nothing.");
+    if (!mark && !spots.some((spot) => marks[spot])) {
+      const named = spots.some((spot) => branches[spot] && branches[spot] === shown[spot]);
+      return this.refuse(`The eraser removes strokes, and there are none here. ${named ? "This region was named as a whole: select it, and press “Clear”." : "Draw the right label over it."}`);
+    }
+    this.hidden.delete(mark);
+    this.perform(step, this.coloured(mark));
+    if (code && spots.every((spot) => shown[spot] !== code && covers[code][shown[spot]])) {
+      this.refuse(`That tissue is a kind of “${mark}” already, so it keeps its finer label. To change that, draw with another of its children.`);
+    }
   }
 
   nameBranch(node, name) {
@@ -164,7 +200,16 @@ export class State {
     const { names } = this;
     if (parent === (names.entries[names.entries[names.codeOf(name)]?.parent]?.name ?? "") || parent === name) return;
     if (this.isUnder(parent, name)) return this.refuse(`“${parent}” lies under “${name}”. Drag it out first.`);
-    this.perform({ nest: name, parent }, this.coloured(name), this.coloured(parent));
+    // A child takes a shade of its parent, unless the user chose its colour.
+    const colours = new Map([this.coloured(name), this.coloured(parent)]), code = names.codeOf(name);
+    const shade = (own, above) => colours.set(own, shadeOf(colours.get(above), [...this.listed.filter((entry) => entry.name !== own).map(({ colour }) => colour), ...[...colours].filter(([other]) => other !== own).map(([, colour]) => colour)]));
+    if (parent && !names.entries[code]?.chosen) {
+      shade(name, parent);
+      for (const entry of code ? names.grouped(code).map((own) => names.entries[own]) : []) {
+        entry.chosen ? colours.set(entry.name, entry.colour) : shade(entry.name, names.entries[entry.parent].name);
+      }
+    }
+    this.perform({ nest: name, parent }, ...colours);
   }
 
   remove(name) {
@@ -189,8 +234,13 @@ export class State {
     this.changed();
   }
 
+  // In a study, Python relabels the section on screen and those without marks.
+  learning(learn = this.learn) {
+    return { learn, library: this.everywhere ? null : this.panel.library };
+  }
+
   setLearn(learn) {
-    if (learn && !this.work.locked) this.work.ask({ learn });
+    if (learn && !this.work.locked) this.work.ask(this.learning(true));
     this.changed({ learn });
   }
 
@@ -198,7 +248,7 @@ export class State {
   show(kind, title) {
     const key = `${kind}:${title}`;
     // A column may have been edited since.
-    if (title !== undefined && (kind === "column" || !this.values.has(key))) this.work.send?.({ kind, values: title });
+    if (kind === "column" || (kind === "gene" && !this.values.has(key))) this.work.send?.({ kind, values: title });
     this.changed({ layer: { kind, title, key }, problem: "" });
   }
 
@@ -214,9 +264,29 @@ export class State {
     return this[part].get(key);
   }
 
+  // Those that came with the report are out of date after an edit. The ranking waits for a pause in the drawing.
+  rankOnPage(subject) {
+    const { names } = this;
+    if (this.ranked?.[0] === names && this.ranked[1] === subject) return;
+    this.ranked = [names, subject];
+    clearTimeout(this.ranking);
+    this.ranking = setTimeout(async () => {
+      const code = this.names.codeOf(subject.slice("name:".length));
+      if (code) this.markers.set(subject, { rest: await rankGenes(this, code) }), this.changed();
+    }, 400);
+  }
+
+  // A gene by its symbol in any letter case, or by an alias such as HER2.
+  geneCalled(typed) {
+    const { genes, aliases } = this.data, alias = typed.toUpperCase().replaceAll("-", "");
+    if (genes.includes(typed)) return typed;
+    return genes.find((other) => other.toLowerCase() === typed.toLowerCase()) ?? (Object.hasOwn(aliases, alias) ? aliases[alias] : undefined);
+  }
+
   // As rows of a gene and its fold change; nothing while they are unknown.
   markersOf(subject, against = "rest") {
-    const found = this.data.genes.length ? this.fetch("markers", subject, { markers: subject }) : null;
+    if (!this.work.send && subject.startsWith("name:") && this.work.steps.length) this.rankOnPage(subject);
+    const found = this.data.genes.length && !(this.work.pending?.length && subject.startsWith("name:")) ? this.fetch("markers", subject, { markers: subject }) : this.markers.get(subject);
     return (found?.[against] ?? found?.rest)?.filter(([, , common]) => !(common && this.informative)).slice(0, this.data.nGenes);
   }
 }

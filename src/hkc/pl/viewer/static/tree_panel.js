@@ -8,7 +8,7 @@ const FADED = 0xffe8e8e8;
 // The name that most of a branch has now.
 function presentName(state, node) {
   const { name, share } = state.commonest(node, "shown"), given = state.givenTo(node);
-  return given && given !== name ? `${given}, now mostly ${name}` : name && share < 0.9 ? `${percent(share)} ${name}` : name;
+  return given && given !== name ? `${given}, now mostly ${name}` : name && share < 0.9 ? `${name} (${percent(share)} of it)` : name;
 }
 
 export function treePanel(state) {
@@ -24,7 +24,7 @@ export function treePanel(state) {
     const [picture, name, genes, size] = [make("canvas", { width: 72, height: 72 }), make("b"), make("i", { className: "quiet" }), span("quiet")];
     const own = onPress(button("node", "", null, node.id), () => choose(node === state.chosen ? null : node));
     own.removeAttribute("aria-label");
-    own.append(picture, div("about", div("", span("title", name, node.title), size), genes));
+    own.append(picture, div("about", div("", span("title", node.title), size), name, genes));
     own.dataset.node = state.nodes.indexOf(node);
     own.onkeydown = (event) => {
       const [all, step] = [[...list.querySelectorAll(".node")], { ArrowUp: -1, ArrowDown: 1 }[event.key]];
@@ -66,7 +66,7 @@ export function treePanel(state) {
       list.scrollTop = own.offsetTop - list.clientHeight / 3;
     }
   });
-  return make("section", { className: "proposal" }, make("h2", {}, "Regions found from the genes"), labelled("Fewer", level, "More", count), list);
+  return make("section", { className: "proposal" }, make("h2", {}, "Regions found ", span("quiet", state.data.panels.length > 1 ? "with their shares of all sections" : "")), labelled("Fewer", level, "More", count), list);
 }
 
 export function detailsPanel(state, rest) {
@@ -93,11 +93,10 @@ export function detailsPanel(state, rest) {
     const { chosen, subject } = state, sibling = chosen && state.siblingOf(chosen);
     if (chosen !== target || !name.isEdited()) name.reset(chosen ? state.givenTo(chosen) : "");
     target = chosen;
-    // A name's markers would be ranked anew after each stroke, so they wait until the brush is put down.
-    if ((panel.hidden = !subject || state.tool !== "choose")) return;
+    if ((panel.hidden = !subject)) return;
     const found = state.markersOf(subject, sibling ? state.against : "rest");
     const size = chosen?.size ?? state.listed.find((entry) => entry.name === state.name).size;
-    [against.value, against.disabled, options.hidden] = [sibling ? state.against : "rest", !sibling, !found];
+    [against.value, against.disabled, options.hidden] = [sibling ? state.against : "rest", !sibling, !found || !chosen];
     [naming.hidden, clear.disabled] = [!chosen, !chosen || !state.commonest(chosen, "branches").name];
     against.lastChild.textContent = sibling?.title ?? "";
     heading.textContent = chosen?.title ?? state.name;

@@ -1,0 +1,55 @@
+// Smooth outlines of the areas in a picture, and the middle of each.
+
+// `valueAt` gives each pixel a number, 0 for none. It is read on a grid of `cell` pixels.
+export function sampled(valueAt, width, height, cell) {
+  const [columns, rows] = [width, height].map((side) => Math.floor(side / cell) + 2), values = new Uint32Array(columns * rows);
+  for (let row = 1; row < rows - 1; row++) {
+    for (let column = 1; column < columns - 1; column++) values[row * columns + column] = valueAt(Math.floor((row - 0.5) * cell) * width + Math.floor((column - 0.5) * cell));
+  }
+  return { values, columns, cell };
+}
+
+// A moving average of the corners of a closed ring.
+function smoothed(ring, reach) {
+  const n = ring.length, half = Math.min(reach, Math.floor(n / 8));
+  return ring.map((_, i) => {
+    let [x, y] = [0, 0];
+    for (let j = -half; j <= half; j++) (x += ring[(i + j + n) % n][0]), (y += ring[(i + j + n) % n][1]);
+    return [x / (2 * half + 1), y / (2 * half + 1)];
+  });
+}
+
+// A path for each value. Rings follow the cracks between cells, and are smoothed over `reach` cells.
+export function outlines({ values, columns, cell }, reach) {
+  const paths = new Map(), done = new Uint8Array(values.length), ahead = [1, columns, -1, -columns];
+  for (let start = columns; start < values.length; start++) {
+    const value = values[start], ring = [];
+    if (!value || done[start] || values[start - columns] === value) continue;
+    let [at, way] = [start, 0];
+    do {
+      if (way === 0) done[at] = 1;
+      const [next, left] = [at + ahead[way], ahead[(way + 3) % 4]];
+      ring.push([((at % columns) - (way > 1)) * cell, (Math.floor(at / columns) - (way % 3 === 0)) * cell]);
+      if (values[next] !== value) way = (way + 1) % 4;
+      else if (values[next + left] === value) (at = next + left), (way = (way + 3) % 4);
+      else at = next;
+    } while (at !== start || way !== 0);
+    const path = paths.get(value) ?? paths.set(value, new Path2D()).get(value);
+    smoothed(smoothed(ring, reach), reach).forEach(([x, y], i) => (i ? path.lineTo(x, y) : path.moveTo(x, y)));
+    path.closePath();
+  }
+  return paths;
+}
+
+// For each value, the point that lies deepest in it, and how deep in pixels.
+export function middles({ values, columns, cell }) {
+  const depths = new Uint16Array(values.length), found = new Map(), end = values.length - columns;
+  const beside = (i, j) => (values[j] === values[i] ? depths[j] : 0) + 1;
+  for (let i = columns; i < end; i++) if (values[i]) depths[i] = Math.min(beside(i, i - 1), beside(i, i - columns));
+  for (let i = end - 1; i >= columns; i--) {
+    if (!values[i]) continue;
+    const depth = (depths[i] = Math.min(depths[i], beside(i, i + 1), beside(i, i + columns))) * cell;
+    if (depth > (found.get(values[i])?.depth ?? 0)) found.set(values[i], { depth, x: ((i % columns) - 0.5) * cell, y: (Math.floor(i / columns) - 0.5) * cell });
+  }
+  return found;
+}
