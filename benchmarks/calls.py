@@ -24,6 +24,7 @@ def calls():
     rates = rng.uniform(100, 200, (6, 30))[adata.obs["region"].cat.codes]
     adata.obsm["protein"] = rng.poisson(rates).astype("f4")
     adata.obs["library"] = pd.Categorical(np.arange(adata.n_obs) // 5000)
+    adata.obs["sample"] = pd.Categorical(np.arange(adata.n_obs) % 8)
     seconds = {
         "With 200 libraries": best(lambda: hkc.tl.hkc(adata, library_key="library"), 1),
         "With cell types": best(lambda: hkc.tl.hkc(adata, modalities="cell_type"), 1),
@@ -31,6 +32,9 @@ def calls():
         "The main call": best(lambda: hkc.tl.hkc(adata)),
         "`cut`": best(lambda: hkc.tl.cut(adata, 12)),
         "`rank_splits`": best(lambda: hkc.tl.rank_splits(adata)),
+        "`differential_expression`": best(
+            lambda: hkc.tl.differential_expression(adata, "split 2", sample_key="sample")
+        ),
         "`margin`": best(lambda: hkc.tl.margin(adata, "split 2")),
         "`patches`, with `split`": best(lambda: hkc.tl.patches(adata, split=True, min_obs=20), 1),
     }
@@ -48,7 +52,7 @@ def calls():
 
 
 def viewer(folders):
-    """From a stroke's arrival in Python to the answer with all names. The first also embeds the spots."""
+    """From a stroke's arrival in Python to the answer with all labels. The first also chooses the landmarks."""
     paths = {"Visium, DLPFC": harness.section_path("dlpfc_151673", folders)}
     paths, rows = paths | {f"{n:,} cells": tissues.simulated(n) for n in (10**5, 10**6)}, {}
     for title, path in paths.items():

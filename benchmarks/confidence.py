@@ -26,6 +26,8 @@ from hkc.core.propagation.confidence import (
 )
 
 SPOTS = 120
+#: A wrong label counts this many times, since being too sure does more harm than being too unsure.
+CAUTION = 1.25
 
 
 class Batch(NamedTuple):
@@ -80,7 +82,9 @@ def fit(batches, table, used, start):
 
     def loss(vector):
         sure, right = outcomes(batches, vector)
-        return np.average(-np.log(np.where(right, sure, 1 - sure).clip(1e-6)), weights=weights)
+        return np.average(
+            -np.log(np.where(right, sure, 1 - sure).clip(1e-6)), weights=weights * np.where(right, 1, CAUTION)
+        )
 
     bounds = [(0, None)] * 4 + [(None, None)] * (len(start) - 4)
     return minimize(loss, start, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-6}).x

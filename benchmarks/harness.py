@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 import time
+import tracemalloc
 import warnings
 from pathlib import Path
 
@@ -23,10 +24,10 @@ WORK = Path(os.environ.get("HKC_BENCH", HERE / "out")).resolve()
 HER2 = ("A1", "B1", "C1", "D1", "E1", "F1", "G2", "H1")
 DLPFC = (*range(151507, 151511), *range(151669, 151677))
 
-# Scanpy 1.11 cannot use pynndescent 0.8 on large data; SpaGCN uses `.A`, gone in SciPy 1.14,
+# Beside Scanpy 1.11, pynndescent 0.8 needs the line in `worker.py`. SpaGCN uses `.A`, gone in SciPy 1.14,
 # and its Louvain crashes with igraph 1.0.
 REQUIREMENTS = {
-    "leiden": "scanpy==1.11.5 squidpy==1.8.2 igraph leidenalg spatialleiden==0.4.0 pynndescent<0.6 harmonypy",
+    "leiden": "scanpy==1.11.5 squidpy==1.8.2 igraph leidenalg spatialleiden==0.4.0 harmonypy",
     "banksy": "pybanksy==1.3.5 pynndescent<0.6",
     "cellcharter": "torch==2.13.0 cellcharter==0.3.7 scvi-tools==1.4.2",
     "spagcn": "torch==2.13.0 SpaGCN==1.2.7 scanpy>=1.10 scipy>=1.11,<1.14 pynndescent<0.6 "
@@ -34,8 +35,11 @@ REQUIREMENTS = {
     "ikpykit": "ikpykit==0.4.0 anndata",
     "graphst": "torch==2.13.0 GraphST==1.1.1 scanpy==1.11.5 POT scikit-misc pynndescent<0.6",
     "nichepca": "torch==2.13.0 nichepca==0.0.1 scanpy==1.11.5 igraph leidenalg pynndescent<0.6",
+    "infercnvpy": "infercnvpy igraph leidenalg",
     "harmonics": "harmonics-bio==1.1.0",
 }
+#: What the docs call each folder of sections.
+SETS = {"sections": "Tuning set", "more": "Selection set", "further": "Other studies"}
 
 
 def parser(description):
@@ -71,7 +75,10 @@ def labelled(folders):
         names = [f"her2_{section}" for section in HER2] + [f"dlpfc_{section}" for section in DLPFC]
         return {"downloaded": list(map(section_path, names))}
     found = {folder.resolve().name: sorted(folder.resolve().glob("*.h5ad")) for folder in folders}
-    return {name: [path for path in paths if "region" in ad.read_h5ad(path).obs] for name, paths in found.items()}
+    return {
+        SETS.get(name, name): [path for path in paths if "region" in ad.read_h5ad(path).obs]
+        for name, paths in found.items()
+    }
 
 
 def study_of(path):
@@ -100,6 +107,16 @@ def timed(function):
     start = time.perf_counter()
     function()
     return time.perf_counter() - start
+
+
+def peak_of(function):
+    """The most GB that Python and NumPy allocate during a call."""
+    tracemalloc.start()
+    try:
+        function()
+        return tracemalloc.get_traced_memory()[1] / 1e9
+    finally:
+        tracemalloc.stop()
 
 
 def python_of(environment):

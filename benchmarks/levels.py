@@ -21,7 +21,12 @@ def tree_scores(labels, linkage, truth):
     return {"Cut": adjusted_rand_score(truth, cut), "Nodes": f1.max(axis=0).mean()}
 
 
-def measure(adata, seed, **options):
+def cut(adata, n):
+    hkc.tl.cut(adata, n, key_added="constant")
+    return adata.obs["constant"].to_numpy()
+
+
+def measure(adata, seed, constants=(), **options):
     """One run serves all columns, since the tree does not depend on the number asked for."""
     mask, k = harness.scored(adata)
     truth = pd.factorize(adata.obs["region"][mask])[0]
@@ -35,6 +40,7 @@ def measure(adata, seed, **options):
     right = truth == pd.crosstab(obs["hkc"], truth).idxmax(axis=1)[obs["hkc"]].to_numpy()
     thirds = pd.qcut(obs["hkc_confidence"].rank(method="first"), 3, labels=False).to_numpy()
     return scores | {
+        **{f"Always {n}": adjusted_rand_score(truth, cut(adata, n)[mask]) for n in constants},
         "Found": adjusted_rand_score(truth, obs["hkc"]),
         "Right, least sure": right[thirds == 0].mean(),
         "Right, most sure": right[thirds == 2].mean(),
@@ -46,9 +52,10 @@ def main():
     parser.add_argument("--seeds", type=int, default=3)
     args, rows = parser.parse_args(), {}
     for name, paths in harness.labelled(args.folders).items():
-        runs = [measure(adata, seed) for adata in map(ad.read_h5ad, paths) for seed in range(args.seeds)]
-        rows[f"`{name}`, {len(paths)} sections"] = pd.DataFrame(runs).mean()
-    harness.publish("levels", pd.DataFrame(rows).T.rename_axis("Set"), digits=3)
+        runs = [measure(adata, seed, range(3, 9)) for adata in map(ad.read_h5ad, paths) for seed in range(args.seeds)]
+        rows[f"{name}, {len(paths)} sections"] = pd.DataFrame(runs)
+    table = pd.DataFrame({name: runs.mean() for name, runs in (rows | {"All": pd.concat(rows)}).items()})
+    harness.publish("levels", table.rename_axis("Mean"), digits=3)
 
 
 if __name__ == "__main__":

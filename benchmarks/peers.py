@@ -332,6 +332,25 @@ def ikpykit(adata, k):
 
 
 #: Method -> the environment that it runs in.
+def infercnv(adata, k):
+    """Its score by spot, smoothed over neighbours, and by Leiden cluster as in its manual."""
+    import infercnvpy as cnv
+    import scanpy as sc
+    from sklearn.neighbors import kneighbors_graph
+
+    sc.pp.normalize_total(adata)
+    sc.pp.log1p(adata)
+    reference = {"reference_key": "normal", "reference_cat": ["yes"]} if "normal" in adata.obs else {}
+    cnv.tl.infercnv(adata, n_jobs=1, **reference)
+    cnv.tl.pca(adata)
+    cnv.pp.neighbors(adata)
+    cnv.tl.leiden(adata)
+    cnv.tl.cnv_score(adata)
+    own = np.asarray(abs(adata.obsm["X_cnv"]).mean(axis=1)).ravel()
+    by_spot = (own + kneighbors_graph(adata.obsm["spatial"], 4) @ own / 4) / 2
+    return lambda seed: {"spot": by_spot, "cluster": adata.obs["cnv_score"].to_numpy()}
+
+
 ENVIRONMENT = {
     "leiden": "leiden",
     "spatialleiden": "leiden",
@@ -345,4 +364,5 @@ ENVIRONMENT = {
     "cellcharter": "cellcharter",
     "spagcn": "spagcn",
     "ikpykit": "ikpykit",
+    "infercnv": "infercnvpy",
 }

@@ -59,7 +59,7 @@ def session(adata, learn):
             row[title] = adjusted_rand_score(drawer.truth[rest], found[rest])
         if learn is spread and step == 0 and not (right := (found == drawer.truth)[rest]).all():
             row["Confidence, AUC"] = roc_auc_score(right, adata.obs["hkc_name_confidence"][rest])
-            row["chances"] = pd.DataFrame({"sure": adata.obs["hkc_name_confidence"][rest], "right": right})
+            row["outcomes"] = pd.DataFrame({"sure": adata.obs["hkc_name_confidence"][rest], "right": right})
         if step < max(CORRECTIONS):
             drawer.correct(found)
     return row | {"Share drawn on": (drawer.marks >= 0).mean()}, drawer
@@ -69,7 +69,7 @@ def draw(name, adata, drawer):
     figure, axes = plt.subplots(1, 3, figsize=(12.5, 3.6), layout="constrained")
     proposed = hkc.tl.hkc(ad.AnnData(adata.X, obsm={"spatial": drawer.xy}), copy=True)
     hkc.pl.hkc_spatial(proposed, ax=axes[0], title="1. Proposed regions", legend=False, show=False)
-    hkc.pl.hkc_spatial(adata, ax=axes[2], title="3. Learnt names", show=False)
+    hkc.pl.hkc_spatial(adata, ax=axes[2], title="3. Learnt labels", show=False)
     colours = dict(zip(adata.obs["hkc_name"].cat.categories, adata.uns["hkc_name_colors"], strict=True))
     marked, size = drawer.marks >= 0, 19_000 / adata.n_obs
     axes[1].scatter(*drawer.xy.T, c="#e4e4e4", s=size, linewidths=0)
@@ -97,12 +97,12 @@ def main():
             hkc.pp.wl_embedding(adata, use_rep=harness.attributes(adata))
             for name, learn in LEARNERS.items():
                 row, drawer = session(adata, learn)
-                rows.append({"Set": f"`{folder}`", "Learner": name, **row})
+                rows.append({"Set": folder, "Learner": name, **row})
                 if path.stem in SHOWN and learn is spread:
                     draw(path.stem, adata, drawer)
-                    shown[path.stem] = {name: value for name, value in row.items() if name != "chances"}
+                    shown[path.stem] = {name: value for name, value in row.items() if name != "outcomes"}
     groups = pd.DataFrame(rows).groupby(["Set", "Learner"], sort=False)
-    table = groups.mean(numeric_only=True).assign(**{"Confidence, off by": groups["chances"].agg(off_by)})
+    table = groups.mean(numeric_only=True).assign(**{"Confidence, off by": groups["outcomes"].agg(off_by)})
     harness.publish("strokes", table[sorted(table, key=lambda title: "Confidence" in title)].reset_index(1))
     print(pd.DataFrame(shown).T.round(2))
 

@@ -10,6 +10,10 @@ from pathlib import Path
 import anndata as ad
 import numpy as np
 import pandas as pd
+from scipy import sparse
+
+# Scanpy 1.11 calls this on the arrays that pynndescent 0.8 returns.
+sparse.csr_array.getnnz = lambda self, axis=None: sparse.csr_matrix(self).getnnz(axis)
 
 
 def clocks():

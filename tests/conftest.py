@@ -36,6 +36,13 @@ def section(data):
 
 
 @pytest.fixture(scope="session")
+def her2(data):
+    """Gives one section of each of the eight patients."""
+    paths = [path for path in sorted(data.glob("*/her2_??.h5ad")) if path.stem[-2:] not in ("H2", "H3")]
+    return lambda: {path.stem[-2:]: ad.read_h5ad(path) for path in paths}
+
+
+@pytest.fixture(scope="session")
 def _tissue():
     return hkc.datasets.simulate(900, 80, effect=0.9)
 

@@ -100,7 +100,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--no-correct-sections", dest="correct_sections", action="store_false", help="keep section effects")
     add("--recluster", action="store_true", help="replace a result that the input holds, in place of exporting it")
     add("--malignancy", action="store_true", help="also score each spot for cancer, and draw the copy number")
-    add("--seed", type=int, help="random seed (default: 0)")
+    add("--seed", type=int, default=0, help="random seed (default: 0)")
     add("-j", "--n-jobs", type=int, default=-1, help="threads (default: all cores)")
     add("--overwrite-input", action="store_true", help="allow the output to replace the input")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
@@ -173,7 +173,7 @@ def _marks(args: argparse.Namespace) -> list[tuple[str | None, Path]]:
 def _asks_for_clustering(args: argparse.Namespace) -> bool:
     """Otherwise a stored result is used as it is."""
     given = [name for name in (*_PASSED_ON, "n_clusters", "modality") if getattr(args, name) is not None]
-    tuned = args.seed is not None or args.use_raw or not args.correct_sections
+    tuned = args.seed or args.use_raw or not args.correct_sections
     return bool(args.recluster or set(given) - {"key_added"} or (tuned and not (args.marks or args.write_model)))
 
 
@@ -207,14 +207,14 @@ def _run(args: argparse.Namespace, paths: dict[str, Path]) -> None:
     if args.model is not None:
         options.pop("key_added", None)
         shared = {"use_raw": args.use_raw, "correct_sections": args.correct_sections, "gene_symbols": args.gene_symbols}
-        tl.transfer(adata, args.model, key, random_state=args.seed or 0, n_jobs=jobs, **shared, **options)
+        tl.transfer(adata, args.model, key, random_state=args.seed, n_jobs=jobs, **shared, **options)
     elif key not in adata.uns or (args.names is None and _asks_for_clustering(args)):
         tl.hkc(
             adata,
             args.n_clusters,
             use_raw=args.use_raw,
             correct_sections=args.correct_sections,
-            random_state=args.seed or 0,
+            random_state=args.seed,
             n_jobs=jobs,
             **options,
         )

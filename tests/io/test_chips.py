@@ -187,3 +187,25 @@ def test_a_damaged_file_is_read_or_refused_by_its_name(kind, table, tissue, tmp_
                 assert tmp_path.name in str(error) or path.name in str(error)
         path.write_bytes(whole)
     assert refusals > 5
+
+
+@pytest.mark.parametrize(("chip", "pitch"), [("SS200000135TL_D1", 0.5), ("DP8400000001TL_A1", 0.715)])
+def test_the_pitch_is_that_of_the_chip_and_an_unknown_one_gets_a_warning(chip, pitch, table, tmp_path):
+    for name, header in ((chip, ""), ("sample", f"#Stereo-seqChip={chip}\n")):
+        assert hkc.io.read(write_gem(tmp_path / f"{name}.gem", table, header)).obs["microns_per_unit"].iloc[0] == pitch
+    with pytest.warns(UserWarning, match="no known chip"):
+        hkc.io.read(write_gem(tmp_path / "other.gem", table))
+
+
+def test_an_aggr_folder_opens_as_its_libraries(tissue, tmp_path):
+    tissue.obs_names = [f"A{i % 450}-{1 + i // 450}" for i in range(900)]
+    write_visium(tissue, tmp_path)
+    (tmp_path / "spatial" / "tissue_positions.csv").rename(tmp_path / "aggr_tissue_positions.csv")
+    (tmp_path / "spatial").rename(tmp_path / "second")
+    shutil.move(tmp_path / "second", tmp_path / "spatial" / "second")
+    with pytest.raises(FileNotFoundError, match=r"aggregation\.csv"):
+        hkc.io.read(tmp_path)
+    (tmp_path / "aggregation.csv").write_text("library_id,molecule_h5\nfirst,a.h5\nsecond,b.h5\n")
+    adata = hkc.io.read(tmp_path)
+    assert adata.obs["library_id"].tolist() == ["first"] * 450 + ["second"] * 450
+    assert [len(entry["images"]) for entry in adata.uns["spatial"].values()] == [0, 2]

@@ -154,3 +154,36 @@ def test_genes_and_columns_stand_beside_the_regions(clustered):
 def test_the_dendrogram_of_25_regions_fits_a_page(tissue):
     regions(tissue, 25)
     assert hkc.pl.hkc_dendrogram(tissue).figure.get_figwidth() <= 12
+
+
+def test_maps_keep_their_size_beside_a_huge_legend_and_a_study_wraps(clustered):
+    clustered.obs["many"] = pd.Categorical([f"a cluster with a long name {i % 60}" for i in range(900)])
+    clustered.obs["few"] = pd.Categorical(["a", "b"] * 450)
+    widths = []
+    for column in ("few", "many"):
+        ax = hkc.pl.hkc_spatial(clustered, color=[column, "gene_1"])[0]
+        ax.figure.canvas.draw()
+        widths.append(ax.get_window_extent().width)
+    assert widths[1] > 0.9 * widths[0]
+    study = ad.concat([clustered] * 8, label="patient", index_unique="-")
+    study.obs = study.obs[["patient", "few"]]
+    width, height = hkc.pl.hkc_spatial(study, "few", color="gene_1")[0].figure.get_size_inches()
+    assert 0.6 < width / height < 2.5
+
+
+def test_colour_bars_take_their_ends_and_say_what_they_show(clustered):
+    clustered.raw, clustered.obs["score"] = clustered.copy(), np.linspace(0, 1, 900)
+    clustered = clustered[:, :40].copy()
+    axes = hkc.pl.hkc_spatial(clustered, color=["gene_70", "score"], use_raw=True, vmax=[2, "p50"], cmap="magma")
+    gene, score = (ax.child_axes[0] for ax in axes[1:])
+    assert (gene.get_ylim()[1], score.get_ylim()[1]) == pytest.approx((2, 0.5))
+    assert (gene.get_ylabel(), score.get_ylabel()) == ("log(1 + normalised counts)", "score")
+    hkc.tl.patches(clustered)
+    assert hkc.pl.hkc_spatial(clustered, color="hkc_patch")[1].get_legend() is None
+
+
+def test_the_dendrogram_aligns_its_leaves_has_a_compact_form_and_tells_splits_from_regions(clustered):
+    ax = hkc.pl.hkc_dendrogram(clustered, align_leaves=True)
+    texts = {text.get_text(): text.get_position() for text in ax.texts}
+    assert len({texts[str(leaf)][1] for leaf in range(6)}) == 1 and "s5" in texts
+    assert not hkc.pl.hkc_dendrogram(clustered, compact=True).images

@@ -35,6 +35,7 @@ def random_edits(rng, pool):
     kinds = [
         lambda: ["draw", name(), "brush", points(rng.integers(1, 4)), rng.uniform(1500, 9000)],
         lambda: ["draw", name(), "lasso", points(rng.integers(3, 7)), 0],
+        lambda: ["draw", name(), "lasso", (ring := points(4)) + ring[:: rng.choice([1, -1])] + points(1), 0],
         lambda: ["draw", "", "eraser", points(2), 6000],
         lambda: ["nameBranch", int(rng.integers(7)), name()],
         lambda: ["nameBranch", int(rng.integers(7)), rng.choice([name(), ""], p=[0.8, 0.2]).item()],

@@ -203,7 +203,8 @@ def test_layers_have_legends_and_the_view_is_saved(clustered, visit, tmp_path):
     assert Image.open(downloaded(page, tmp_path, ".picture")).width > 900
 
 
-def test_genes_that_are_asked_for_are_there_and_others_are_not_called_absent(clustered, visit):
+def test_genes_that_are_asked_for_are_there_and_others_are_not_called_absent(clustered, visit, monkeypatch):
+    monkeypatch.setattr(hkc.pl.viewer.content, "FURTHER_VALUES", 0)
     page = visit(clustered, n_genes=1)
     listed = page.evaluate("JSON.parse(document.getElementById('data').textContent).genes")
     wanted, other = clustered.var_names.difference(listed)[:2]

@@ -39,7 +39,8 @@ def test_a_change_shows_at_its_own_split_with_the_t_tests_value(patients, tmp_pa
     table = hkc.get.comparison(through_disk(patients, tmp_path))
     own = next(j for j, left in table["left"].items() if left == ("0",))
     assert table.loc[own, "pvals"] == pytest.approx(2 / comb(12, 6))  # all that six against six can show
-    assert table.loc[own, "pvals_adj"] < 0.011
+    # Over five splits, Benjamini and Hochberg raise that to 0.0108, so no sound test can give 0.01 here.
+    assert table.loc[own, "pvals_adj"] <= 5 * 2 / comb(12, 6) + 1e-12
     assert table.loc[own, "effect"] == pytest.approx(np.log2(0.2), abs=0.5)
     assert (table["pvals_adj"][["0" not in left for left in table["left"]]] > 0.05).all()
     values = balances(patients, 1)
@@ -54,7 +55,7 @@ def test_the_plot_names_the_groups_as_they_are_written(patients):
     patients.obs["arm"] = pd.Categorical.from_codes(pd.factorize(patients.obs["treated"])[0], ["_none", "$5 or $6"])
     hkc.tl.compare(patients, "arm", sample_key="patient")
     axes = hkc.pl.hkc_comparison(patients)
-    assert axes["tree"].get_title() == "red: more than in _none"
+    assert axes["tree"].get_title().startswith("red: the side that is larger in \\$5 or \\$6\nthan in _none")
     assert [text.get_text() for text in axes["shares"].get_legend().get_texts()] == ["_none", r"\$5 or \$6"]
 
 

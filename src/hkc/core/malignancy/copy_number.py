@@ -18,7 +18,6 @@ CLIP = 2
 BIOLOGICAL_VARIANCE = 0.1
 #: Genes nearer than this in rank may share their regulation.
 MIN_LAG = 5
-N_PERMUTATIONS = 200
 
 
 class FoldChanges(NamedTuple):
@@ -53,23 +52,8 @@ class FoldChanges(NamedTuple):
     def _lagged(self, values: Array) -> Array:
         return self.genome.window_sums(values, HALF_WIDTH) - self.genome.window_sums(values, MIN_LAG - 1)
 
-    def covariance(self) -> float:
-        """Between genes `MIN_LAG` to `HALF_WIDTH` places apart. It estimates the variance of the copy number."""
-        weighted = self.values * self.weights
-        return float(weighted @ self._lagged(weighted) / (self.weights @ self._lagged(self.weights)))
-
     def autocorrelation(self) -> float:
-        """The same as a share of the variance."""
-        return self.covariance() / max(float(np.average(self.values**2, weights=self.weights)), 1e-12)
-
-    def against_shuffled_genes(self) -> dict[str, float]:
-        """The standard deviation of the copy number, and a permutation test of its variance."""
-        rng, observed = np.random.default_rng(0), self.covariance()
-        orders = (rng.permutation(len(self.values)) for _ in range(N_PERMUTATIONS))
-        null = np.array([FoldChanges(self.genome, self.values[own], self.weights[own]).covariance() for own in orders])
-        return {
-            "difference": max(observed, 0) ** 0.5,
-            "autocorrelation": self.autocorrelation(),
-            "scores": (observed - null.mean()) / max(null.std(), 1e-12),
-            "pvals": (1 + (null >= observed).sum()) / (1 + N_PERMUTATIONS),
-        }
+        """Between genes `MIN_LAG` to `HALF_WIDTH` places apart: the variance's share along the genome."""
+        weighted = self.values * self.weights
+        covariance = weighted @ self._lagged(weighted) / (self.weights @ self._lagged(self.weights))
+        return float(covariance / max(np.average(self.values**2, weights=self.weights), 1e-12))

@@ -1,0 +1,106 @@
+"""Where the cancer is, and its copy number."""
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import names, published, refused, regions, through_disk
+from scipy import sparse
+from sklearn.metrics import roc_auc_score
+
+import hkc
+from hkc.cli import main
+from hkc.core.malignancy.copy_number import HALF_WIDTH, FoldChanges
+from hkc.core.malignancy.genome import Genome, gene_table, look_up_genes
+
+
+def planted(species="human", changes=(("1", 1.5), ("3", 0.5), ("7", 1.5), ("11", 0.5)), seed=0):
+    """Real genes with made-up counts. The left part is deeper, proliferates, and has gained or lost chromosomes."""
+    rng, genes = np.random.default_rng(seed), gene_table().query("species == @species").drop_duplicates("symbol")
+    dividing = genes["symbol"].str.upper().isin(["MKI67", "TOP2A", "STMN1"])
+    genes = genes[(np.arange(len(genes)) % 6 == 0) | dividing].set_index("symbol").rename_axis(None)
+    xy = np.indices((20, 20)).reshape(2, -1).T * 1.0
+    rates = np.tile(rng.lognormal(-1, 0.7, len(genes)), (2, 1)) * rng.lognormal(0, 0.2, (2, len(genes)))
+    rates[1] *= 1.5 * genes["chromosome"].map(dict(changes)).fillna(1).to_numpy()
+    rates[1, genes.index.str.upper().isin(["MKI67", "TOP2A", "STMN1"])] *= 8
+    obs = pd.DataFrame({"cancer": xy[:, 0] < 8}, np.arange(400).astype(str))
+    counts = sparse.csr_matrix(rng.poisson(rates[obs["cancer"].astype(int)]).astype("f4"))
+    regions(adata := ad.AnnData(counts, obs, genes[["ensembl"]], obsm={"spatial": xy}), 2)
+    return adata, genes["chromosome"]
+
+
+@pytest.mark.parametrize(("species", "by_id"), [("human", False), ("human", True), ("mouse", False)])
+def test_a_planted_cancer_and_its_gains_and_losses_are_found(species, by_id, tmp_path):
+    adata, chromosomes = planted(species)
+    if by_id:
+        adata.var_names = chromosomes.index = adata.var["ensembl"].to_numpy() + ".3"
+    hkc.tl.malignancy(adata, labels=("cancer", "other"))
+    assert ((adata.obs["hkc_malignancy"] > 0.5) == adata.obs["cancer"]).mean() > 0.95
+    assert ((names(adata) == "cancer") == adata.obs["cancer"]).mean() > 0.95
+    profile = hkc.get.copy_number(through_disk(adata, tmp_path))["cancer"].groupby(chromosomes).mean()
+    assert profile["3"] == pytest.approx(-1, abs=0.2) and profile["1"] == pytest.approx(0.58, abs=0.2)
+    assert profile.drop(["1", "3", "7", "11"]).abs().max() < 0.2
+
+
+def test_each_patient_has_their_own_profile_and_block_of_the_figure():
+    (first, chromosomes), (second, _) = planted(), planted(changes=[("2", 0.5), ("5", 1.5), ("6", 0.5)], seed=1)
+    study = hkc.tl.concat({"a": first, "b": second})
+    hkc.tl.mark(study, {"cancer": study.obs["cancer"].to_numpy(), "normal": ~study.obs["cancer"].to_numpy()})
+    hkc.tl.malignancy(study, reference="normal")
+    assert study.obs["hkc_malignancy_reference"].equals(~study.obs["cancer"])
+    for sample, lost in (("a", "3"), ("b", "2")):
+        assert hkc.get.copy_number(study, sample=sample)["cancer"].groupby(chromosomes).mean()[lost] < -0.8
+    heatmaps = hkc.pl.hkc_copy_number(study, "hkc_name")["heatmap"]
+    assert [ax.get_title("left") for ax in heatmaps] == ["a", "b"]
+    assert len(heatmaps[0].images[0].get_array()) == 2
+
+
+def test_the_users_positions_come_first():
+    adata, chromosomes = planted()
+    adata.var = adata.var.assign(chromosome="chr" + chromosomes, start=np.arange(adata.n_vars) * 1e5)
+    adata.var["end"], adata.var_names = adata.var["start"] + 1e4, [f"g{i}" for i in range(adata.n_vars)]
+    hkc.tl.malignancy(adata)
+    assert roc_auc_score(adata.obs["cancer"], adata.obs["hkc_malignancy"]) > 0.98
+
+
+def test_what_gives_no_copy_number_is_refused(clustered):
+    with refused(clustered, "copy number takes 2,000"):
+        hkc.tl.malignancy(clustered)
+    with refused(clustered, "hkc.tl.malignancy"):
+        hkc.get.copy_number(clustered)
+    with refused(adata := planted(changes=())[0], "no evidence of copy number"):
+        hkc.tl.malignancy(adata)
+    with refused(adata, "must leave as many"):
+        hkc.tl.malignancy(adata, reference="split 1")
+    adata.X = np.random.default_rng(0).normal(size=adata.shape)
+    with refused(adata, "needs counts"):
+        hkc.tl.malignancy(adata)
+
+
+def test_the_profile_is_a_weighted_moving_average_within_chromosomes():
+    rng, genes = np.random.default_rng(0), look_up_genes(pd.Index(gene_table()["symbol"][:4000]))
+    genome = Genome.of(genes, np.ones(4000))
+    changes = FoldChanges.of(genome, *rng.poisson(30, (2, 4000)))
+    table = pd.DataFrame({"sum": changes.values * changes.weights, "weight": changes.weights})
+    sums = table.groupby(genome.chromosomes.codes).rolling(2 * HALF_WIDTH + 1, 1, center=True).sum()
+    np.testing.assert_allclose(changes.profile(), sums["sum"] / sums["weight"], atol=1e-9)
+
+
+def test_the_command_scores_a_stored_result_and_keeps_its_regions(tmp_path):
+    through_disk(adata := planted()[0], tmp_path)
+    assert main([str(tmp_path / "stored.h5ad"), "--malignancy", "-q", "-o", str(tmp_path / "out")]) == 0
+    table = pd.read_csv(tmp_path / "out" / "regions.csv", dtype={"hkc": str})
+    assert table["hkc"].tolist() == adata.obs["hkc"].tolist() and table["hkc_malignancy"].between(0, 1).all()
+    assert (tmp_path / "out" / "copy_number.png").exists()
+
+
+def test_the_cancer_of_the_her2_patients_is_found_and_a_heart_is_refused(her2, section):
+    regions(study := hkc.tl.concat(her2()), 8, library_key="library_id")
+    hkc.tl.malignancy(study)
+    obs = study.obs[published(study)[0]].groupby("library_id", observed=True)
+    assert (
+        np.mean([roc_auc_score(own["region"].str.contains("cancer"), own["hkc_malignancy"]) for _, own in obs]) > 0.86
+    )
+    regions(heart := section("heart_4"))
+    with refused(heart, "no evidence of copy number"):
+        hkc.tl.malignancy(heart)
