@@ -38,7 +38,9 @@ class Plain:
 
     def column(self, adata, level=None):
         found = (self.lineage(self.shown(spot))[:level] for spot in adata.obs_names)
-        return [own[-1] if own else label for own, label in zip(found, adata.obs["hkc"], strict=True)]
+        known = set(hkc.get.names(adata).query(f"level <= {level or 99}").index)
+        labels = [f"region {label}" if label in known else label for label in adata.obs["hkc"]]
+        return [own[-1] if own else label for own, label in zip(found, labels, strict=True)]
 
 
 def interrupted(call, line):

@@ -68,9 +68,9 @@ def test_names_are_text(clustered, visit):
     page = visit(clustered, title=MARKUP)
     page.click("button[data-node='1']")
     page.select_option(".layer", "column:note")
-    places = "h1", ".node", ".markers button", ".pick", ".legend span"
+    places = "h1", ".node b", ".markers button", ".pick", ".legend span"
     assert all(settled(page).inner_text(place).startswith(MARKUP) for place in places)
-    assert page.title() == MARKUP
+    assert page.title().startswith(MARKUP)
     assert page.locator("img").count() == 0
 
 

@@ -57,7 +57,7 @@ def grid(_grid):
         (",x,y,label\ns1a-1,1,1,a\ns2a-1,90,1,a\ns3a-1,1,90,a\n", {"a": 3}),
         ("x,y,label\n5,5,a\n95,5,a\n5,95,a\n", {"a": 3}),
         ("x\ty\tclass\t\n4\t4\tTumor\n94\t4\tTumor\n4\t94\tTumor\n", {"Tumor": 3}),
-        ("X,Y\n0,0\n30,0\n30,30\n0,30\n", {"marks": 9}),
+        ("X,Y\n0,0\n30,0\n30,30\n0,30\n0,0\n", {"marks": 9}),
         (
             "Selection,X,Y\n"
             + "".join(f"#1,{x + i},{y}\n" for i in (0, 90) for x, y in shapely.box(0, 0, 20, 20).exterior.coords),

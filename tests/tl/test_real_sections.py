@@ -101,7 +101,7 @@ def test_a_small_section_gets_few_regions(data):
 
 def test_a_split_that_goes_by_counts_says_so(data, section, log):
     regions(adata := section("dlpfc_151673"), 7)
-    assert not hkc.get.tree(adata)["few_counts"].any()
+    assert "few_counts" not in hkc.get.tree(adata)
     regions(adata := hkc.io.read(data / "instruments" / "visium_v2_cytassist"), 6)
     assert hkc.get.tree(adata).query("few_counts")["parent"].iloc[0] == "split 1"
     assert "split 1 mostly parts spots with few counts" in log.text

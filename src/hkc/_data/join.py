@@ -37,6 +37,8 @@ def join_sections(parts: Mapping[str, AnnData], library_key: str, own_keys: Mapp
     if not names.is_unique:
         raise ValueError(f"Two sections are both called {names[names.duplicated()][0]!r}. Rename one.")
     study = ad.concat(parts, join="outer", fill_value=None, index_unique="-")
+    if hasattr(study.X, "sort_indices"):  # an outer join leaves them unsorted, which slows every later reading
+        study.X.sort_indices()
     if (ids := ids[0].append(ids[1:])).is_unique:
         study.obs_names = ids
     study.obs[library_key] = pd.Categorical(np.concatenate(libraries), names)

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 #: A sample has a side if it has this many spots there.
 MIN_SPOTS = 10
+#: Fewer samples are too few replicates to rank by.
+MIN_SAMPLES = 3
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,7 @@ class Ranker:
 
     def genes(self, logged: Logged, left: Array, right: Array) -> pd.DataFrame | None:
         """One row a gene. Counts of several samples get the paired test of differential expression."""
-        if len(pairs := self.pairs(left, right)) > 1 and holds_counts(logged.values):
+        if len(pairs := self.pairs(left, right)) >= MIN_SAMPLES and holds_counts(logged.values):
             samples, sides = np.full((2, len(left)), -1, np.int32)
             for sample, pair in enumerate(pairs):
                 for side, rows in enumerate(pair):

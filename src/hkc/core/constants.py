@@ -36,8 +36,8 @@ LEAST_MORAN = 0.01
 
 # The sample
 
-#: Spots from which the tree is learnt. Bisecting needs some 700 of each of 60 regions.
-SAMPLE_SIZE = 49_152
+#: Spots from which the tree is learnt. Bisecting needs some 400 of each of 60 regions.
+SAMPLE_SIZE = 24_576
 #: The share of them that is drawn at random. The rest lie where those cover the tissue worst.
 RANDOM_SHARE = 0.9
 #: Spots in a random blob, so that most keep their neighbours.
@@ -105,7 +105,7 @@ MIN_LEAVES = 20
 
 # The number of regions
 
-#: Smoothed spots that count as one independent observation, for each hop.
-SPOTS_PER_HOP = 12
+#: Smoothed spots that count as one independent observation after one hop. It grows with the root of the hops.
+DEPENDENT_SPOTS = 12
 #: A level's score is divided by this power of its number of regions.
 PRICE = 0.4

@@ -63,6 +63,15 @@ def _centre(values: Array) -> Array:
     return centre
 
 
+def _information(design: Array, weights: Array) -> Array:
+    """For each gene, the weighted cross product of the design."""
+    return np.tensordot(weights.T, design[:, :, None] * design[:, None], 1)
+
+
+def _inverse(matrices: Array) -> Array:
+    return 1 / matrices if matrices.shape[1] == 1 else np.linalg.inv(matrices)
+
+
 class _Fit(NamedTuple):
     coefficients: Array
     unscaled_covariance: Array
@@ -70,7 +79,7 @@ class _Fit(NamedTuple):
 
     @classmethod
     def of(cls, values: Array, weights: Array, design: Array) -> _Fit:
-        inverse = np.linalg.pinv(np.einsum("si,sj,sg->gij", design, design, weights, optimize=True), hermitian=True)
+        inverse = _inverse(_information(design, weights))
         coefficients = np.einsum("gij,jg->gi", inverse, design.T @ (weights * values))
         return cls(coefficients, inverse, (weights * (values - design @ coefficients.T) ** 2).sum(axis=0))
 
@@ -81,9 +90,10 @@ def moderated_test(data: Response, design: Array, n_tested: int = 1) -> pd.DataF
     Of several columns, the largest effect is given. Without residual degrees of freedom there are no p-values.
     """
     usable, (n, n_columns) = np.isfinite(data.variance), design.shape
-    information = np.einsum("si,sj,sg->gij", design, design, usable * 1.0, optimize=True)
     df = usable.sum(axis=0) - n_columns
-    genes = np.flatnonzero((np.linalg.matrix_rank(information, hermitian=True) == n_columns) & (df >= (n > n_columns)))
+    genes = np.flatnonzero(df >= (n > n_columns))
+    if n_columns > 1:  # the samples that are left for a gene may lack a condition
+        genes = genes[np.linalg.matrix_rank(_information(design, usable[:, genes] * 1.0), hermitian=True) == n_columns]
     table = pd.DataFrame(np.nan, range(len(df)), ["logfoldchanges", "scores", "pvals", "pvals_adj"])
     table["n_samples"] = usable.sum(axis=0)
     if not len(genes):
@@ -96,7 +106,7 @@ def moderated_test(data: Response, design: Array, n_tested: int = 1) -> pd.DataF
 
     effects, covariance = fit.coefficients[:, :n_tested], fit.unscaled_covariance[:, :n_tested, :n_tested]
     effects = effects - _centre(effects[_highest(precision, BULK)])
-    f = np.einsum("gi,gij,gj->g", effects, np.linalg.inv(covariance), effects) / n_tested / variance
+    f = np.einsum("gi,gij,gj->g", effects, _inverse(covariance), effects) / n_tested / variance
     largest = np.take_along_axis(effects, np.abs(effects).argmax(axis=1)[:, None], axis=1)[:, 0]
     table.loc[genes, "logfoldchanges"], table.loc[genes, "scores"] = largest, np.sign(largest) * np.sqrt(f)
     if n > n_columns:
@@ -108,7 +118,7 @@ def moderated_test(data: Response, design: Array, n_tested: int = 1) -> pd.DataF
 def _between_samples(values: Array, counting: Array, design: Array, genes: Array) -> float:
     """The typical variance among replicates beyond that of counting: it makes the median χ² what it should be."""
     values, counting = values[:, genes[:: 1 + len(genes) // 300]], counting[:, genes[:: 1 + len(genes) // 300]]
-    median = scipy.stats.chi2.median(np.isfinite(counting).sum(axis=0) - design.shape[1])
+    median = scipy.special.chdtri(np.isfinite(counting).sum(axis=0) - design.shape[1], 0.5)
     candidates = np.geomspace(1e-3, 4, 13)
     ratios = [np.median(_Fit.of(values, 1 / (counting + own), design).squares / median) for own in candidates]
     return float(np.interp(1, ratios[::-1], candidates[::-1]))
@@ -119,7 +129,8 @@ def _moderated(variances: Array, df: Array, precision: Array) -> tuple[Array, Ar
     special, order = scipy.special, np.argsort(precision)
     logs = np.log(variances.clip(1e-8)) - special.digamma(df / 2) + np.log(df / 2)
     trend = uniform_filter1d(logs[order], max(len(logs) // 5, 200), mode="reflect")[np.argsort(order)]
-    excess = np.mean((logs - trend) ** 2 - special.polygamma(1, df / 2))
+    trigamma = special.polygamma(1, np.arange(1, df.max() + 1) / 2)[df - 1]
+    excess = np.mean((logs - trend) ** 2 - trigamma)
     candidates = np.geomspace(100, 0.5, 100)
     prior_df = np.interp(excess, special.polygamma(1, candidates / 2), candidates)
     prior = np.exp(trend + special.digamma(prior_df / 2) - np.log(prior_df / 2))

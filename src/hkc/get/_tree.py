@@ -23,8 +23,8 @@ def tree(adata: AnnData, key: str = "hkc", *, finest: bool = False) -> pd.DataFr
 
     A leaf goes by its label, and a branch by the split that divides it (``"split 2"``).
     :func:`hkc.tl.annotate` takes both. The columns are ``parent``, ``side``, ``split``,
-    ``leaves``, ``name``, ``n_obs``, ``height``, ``support`` and ``few_counts``, which marks a side that differs from
-    the other mostly by its low total counts. With `finest` it is the whole stored
+    ``leaves``, ``name``, ``n_obs``, ``height`` and ``support``. If a side of some split differs from the other
+    mostly by its low total counts, ``few_counts`` marks it. With `finest` it is the whole stored
     tree, as :func:`hkc.tl.cut` would label its last level. The further column ``region``
     then has the word that :func:`hkc.tl.annotate` takes for each node.
     """
@@ -36,18 +36,21 @@ def tree(adata: AnnData, key: str = "hkc", *, finest: bool = False) -> pd.DataFr
     rows = {}
     for place, node in enumerate(result.tree.nodes):
         split = splits.get(node)
-        rows[node] = {
-            "node": f"split {split}" if split else result.labels[node[0]],
-            "parent": f"split {(place + 1) // 2}" if place else None,
-            "side": ("right", "left")[place % 2] if place else None,
-            "split": split,
-            "leaves": tuple(result.labels[leaf] for leaf in node),
-            "name": result.title_of(node) or None,
-            "n_obs": sizes[list(node)].sum(),
-            "height": result.tree.heights[split - 1] if split else 0.0,
-            "support": support[split - 1] if split else np.nan,
-            "few_counts": node in result.few_counts,
-        } | ({"region": words[node]} if finest else {})
+        rows[node] = (
+            {
+                "node": f"split {split}" if split else result.labels[node[0]],
+                "parent": f"split {(place + 1) // 2}" if place else None,
+                "side": ("right", "left")[place % 2] if place else None,
+                "split": split,
+                "leaves": tuple(result.labels[leaf] for leaf in node),
+                "name": result.title_of(node) or None,
+                "n_obs": sizes[list(node)].sum(),
+                "height": result.tree.heights[split - 1] if split else 0.0,
+                "support": support[split - 1] if split else np.nan,
+            }
+            | ({"few_counts": node in result.few_counts} if result.few_counts else {})
+            | ({"region": words[node]} if finest else {})
+        )
     return pd.DataFrame(rows.values()).astype({"split": "Int64"}).set_index("node")
 
 

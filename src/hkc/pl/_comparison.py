@@ -13,15 +13,14 @@ from hkc._checks import check_number
 from hkc._data import store
 from hkc._data.display.colours import FADED
 from hkc._data.display.palettes import recoloured
+from hkc._data.read.spatialdata import plain_table
 from hkc.get import comparison
-from hkc.pl._common import Palette, Save, finish, leaf_caption, legend_beside, literal
+from hkc.pl._common import DOWN, UP, Palette, Save, finish, leaf_caption, legend_beside, literal
 from hkc.pl._dendrogram import draw_heights
 
 if TYPE_CHECKING:
     from anndata import AnnData
     from matplotlib.axes import Axes
-
-_MORE, _LESS = "#c2403a", "#2f6db5"
 
 
 def hkc_comparison(
@@ -30,6 +29,7 @@ def hkc_comparison(
     *,
     alpha: float = 0.05,
     palette: Palette = None,
+    table_key: str | None = None,
     ax: Axes | None = None,
     show: bool | None = None,
     save: Save = None,
@@ -47,13 +47,14 @@ def hkc_comparison(
         Where the result is.
     alpha
         Splits with a lower adjusted p-value are coloured.
-    palette, ax, show, save
+    palette, table_key, ax, show, save
         As in :func:`hkc_spatial`.
 
     Returns
     -------
     The axes ``"tree"`` and ``"shares"``, unless shown.
     """
+    adata = plain_table(adata, table_key)
     result, table, samples = (
         recoloured(store.read(adata, key), palette),
         comparison(adata, key),
@@ -85,11 +86,16 @@ def hkc_comparison(
     for number, effect in table["effect"][table["pvals_adj"] < alpha].dropna().items():
         x, y = lines[number - 1].get_xydata().T
         middle, width = rows[number - 1], 2 + min(abs(effect), 4)
-        for side, colour in (([0, 1], _MORE if effect > 0 else _LESS), ([3, 2], _LESS if effect > 0 else _MORE)):
+        for side, colour in (([0, 1], UP if effect > 0 else DOWN), ([3, 2], DOWN if effect > 0 else UP)):
             tree.plot(
                 [*x[side], x[1]], [*y[side], middle], color=colour, linewidth=width, solid_capstyle="butt", zorder=2
             )
-    tree.set_title(f"red: more than in {literal(groups[0])}", fontsize="medium")
+    changed = literal(groups[1]) if len(groups) == 2 else "the group that differs most"
+    if (table["effect"].notna() & (table["pvals_adj"] < alpha)).any():
+        title = f"red: the side that is larger in {changed}\nthan in {literal(groups[0])}, at adjusted p < {alpha:g}"
+    else:
+        title = f"no split differs from {literal(groups[0])}\nat adjusted p < {alpha:g}"
+    tree.set_title(title, fontsize="medium")
 
     jitter = np.random.default_rng(0).uniform(-0.12, 0.12, len(samples))
     height = rows[samples["split"] - 1] + 0.7 * ((samples["group"].cat.codes + 0.5 + jitter) / len(groups) - 0.5)
@@ -98,7 +104,7 @@ def hkc_comparison(
         shares.scatter(samples["share"][own], height[own], s=16, linewidths=0, alpha=0.85, clip_on=False)
     captions = [
         f"split {number}: "
-        + (f"{row.effect:+.1f}, p = {row.pvals_adj:.2g}" if np.isfinite(row.pvals_adj) else "not tested")
+        + (f"log₂ {row.effect:+.1f}, adj. p = {row.pvals_adj:.2g}" if np.isfinite(row.pvals_adj) else "not tested")
         for number, row in table.iterrows()
     ]
     shares.set(
@@ -108,7 +114,7 @@ def hkc_comparison(
         yticklabels=captions,
         xlabel="upper side's share of the branch",
     )
-    shares.set_title("log₂ effect and adjusted p", fontsize="medium")
+    shares.set_title("one dot a sample", fontsize="medium")
     shares.hlines(range(k), 0, 1, color=FADED, linewidth=0.8)
     legend_beside(shares, shares.collections[: len(groups)], groups)
     shares.grid(False)

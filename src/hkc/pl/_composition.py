@@ -12,6 +12,7 @@ from hkc._checks import MAX_CLUSTERS, check_choice
 from hkc._data import store
 from hkc._data.display.palettes import recoloured
 from hkc._data.read.slots import obs_column
+from hkc._data.read.spatialdata import plain_table
 from hkc.pl._common import finish, leaf_caption, literal
 from hkc.pl._dendrogram import draw_heights
 
@@ -29,6 +30,7 @@ def hkc_composition(
     *,
     normalize: Literal["region", "column"] = "region",
     palette: Palette = None,
+    table_key: str | None = None,
     ax: Axes | None = None,
     show: bool | None = None,
     save: Save = None,
@@ -47,14 +49,15 @@ def hkc_composition(
         Where the result is.
     normalize
         Whether each region's shares sum to 1, or each category's.
-    palette, ax, show, save
+    palette, table_key, ax, show, save
         As in :func:`hkc_spatial`.
 
     Returns
     -------
     The axes ``"tree"`` and ``"table"``, unless shown.
     """
-    result, values = recoloured(store.read(adata, key), palette), obs_column(adata, column, "column")
+    adata = plain_table(adata, table_key)
+    result, values = recoloured(store.read_tree(adata, key), palette), obs_column(adata, column, "column")
     check_choice("normalize", normalize, ("region", "column"))
     k, numeric = result.tree.n_leaves, values.dtype.kind == "f" or (values.dtype.kind in "iu" and values.nunique() > 50)
     classes = pd.Categorical([] if numeric else values).remove_unused_categories()

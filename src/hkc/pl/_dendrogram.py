@@ -11,10 +11,13 @@ from matplotlib.patches import Rectangle
 
 from hkc._checks import check_integer
 from hkc._data import store
+from hkc._data.annotation.base import cross_table
 from hkc._data.display.colours import leaf_colours
 from hkc._data.display.palettes import recoloured
 from hkc._data.display.sections import framed, sections_of
 from hkc._data.read.expression import with_symbols
+from hkc._data.read.samples import Samples, read_samples
+from hkc._data.read.spatialdata import plain_table
 from hkc.pl._common import INK, finish, leaf_caption, literal
 from hkc.pl._tissue import mosaic_grid, paint
 
@@ -44,15 +47,21 @@ def hkc_dendrogram(
     key: str = "hkc",
     *,
     maps: bool = True,
+    compact: bool = False,
+    align_leaves: bool = False,
     n_genes: int = 0,
     gene_symbols: str | None = None,
     library_id: str | Sequence[str] | None = None,
     palette: Palette = None,
+    table_key: str | None = None,
     ax: Axes | None = None,
     show: bool | None = None,
     save: Save = None,
 ) -> Axes | None:
-    """Draw the tree. Each split shows its number, and its support if that was computed.
+    """Draw the dendrogram of the spatial domains.
+
+    Each split shows its number, as "s1", and its support if that was computed. A side that differs from the other
+    mostly by its few counts says so.
 
     Parameters
     ----------
@@ -63,24 +72,35 @@ def hkc_dendrogram(
     maps
         Draw a small map of the tissue at every node, with that node's spots in colour.
         Without maps or genes, splits stand at their heights.
+    compact
+        Draw one line a region in place of maps, for many regions or a study. Dots show its share of each sample.
+    align_leaves
+        Draw all leaves in the last row.
     n_genes
         Print this many top markers on each branch. Needs :func:`hkc.tl.rank_splits`.
     gene_symbols
         Column of ``.var`` with the names to print for them.
     library_id
         The libraries to map; by default the first nine.
-    palette, ax, show, save
+    palette, table_key, ax, show, save
         As in :func:`hkc_spatial`.
     """
-    result = with_symbols(adata, recoloured(store.read(adata, key), palette), gene_symbols)
+    adata = plain_table(adata, table_key)
+    result = with_symbols(adata, recoloured(store.read_tree(adata, key), palette), gene_symbols)
     genes = _top_genes(result, check_integer("n_genes", n_genes, 0, 20))
-    if maps or n_genes:
+    if compact:
+        samples = read_samples(
+            adata, result.params.get("batch_key") or result.params.get("library_key"), result.leaves >= 0, {}
+        )
+        ax = _draw_compact(ax, result, samples, genes)
+    elif maps or n_genes:
         pixels = 400 if result.tree.n_leaves <= 10 else 220
         ax = _draw_levels(
             ax,
             result,
             mosaic_grid(framed(sections_of(adata, result, library_id=library_id, most=9)), pixels) if maps else None,
             genes,
+            align=align_leaves,
         )
     else:
         size = (
@@ -117,10 +137,12 @@ def _positions(tree: Dendrogram) -> dict[Node, float]:
     return leaves | {left + right: right[0] - 0.5 for left, right in tree.splits}
 
 
-def _packed(tree: Dendrogram, widths: dict[Node, float]) -> tuple[dict[Node, float], float]:
+def _packed(tree: Dendrogram, widths: dict[Node, float], *, align: bool) -> tuple[dict[Node, float], float]:
     """The nodes' centres and the whole width, with branches pushed together until two nodes of one depth touch."""
     # For each branch, its left and right edge at each of its depths, counted from its own centre.
     outline, half = {node: np.array([[-width, width]]) / 2 for node, width in widths.items()}, {}
+    if align:  # a leaf takes its room in every row down to the last
+        outline |= {node: own.repeat(tree.n_leaves, axis=0) for node, own in outline.items() if len(node) == 1}
     for left, right in tree.splits[::-1]:
         a, b = outline[left], outline[right]
         depth = min(len(a), len(b))
@@ -135,11 +157,11 @@ def _packed(tree: Dendrogram, widths: dict[Node, float]) -> tuple[dict[Node, flo
 
 
 def _mark_split(ax: Axes, x: float, y: float, number: int, result: Result, font: float, *, level: bool = False) -> None:
-    badge = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "edgecolor": INK, "linewidth": 0.6}
-    ax.text(x, y, str(number), ha="center", va="center", fontsize=0.85 * font, color=INK, bbox=badge, zorder=4)
+    badge = {"boxstyle": "round,pad=0.22", "facecolor": "white", "edgecolor": INK, "linewidth": 0.6}
+    ax.text(x, y, f"s{number}", ha="center", va="center", fontsize=0.85 * font, color=INK, bbox=badge, zorder=4)
     if result.support is not None and np.isfinite(support := result.support[number - 1]):
-        beside: dict[str, Any] = {"xytext": (font, 0.2 * font), "textcoords": "offset points", "va": "bottom"}
-        beside |= {"xytext": (font, 0), "va": "center"} if level else {}
+        beside: dict[str, Any] = {"xytext": (1.3 * font, 0.2 * font), "textcoords": "offset points", "va": "bottom"}
+        beside |= {"xytext": (1.3 * font, 0), "va": "center"} if level else {}
         ax.annotate(f"{support:.2f}", (x, y), fontsize=0.85 * font, color="#555555", **beside)
 
 
@@ -158,6 +180,15 @@ def draw_heights(ax: Axes, result: Result, *, sideways: bool = False) -> list[Li
         lines += ax.plot(*line[turn], color=INK, linewidth=1)
         x, y = [place[left + right], top][turn]
         _mark_split(ax, x, y, number, result, _FONT, level=sideways)
+        for side in result.few_counts & {left, right}:
+            small: dict[str, Any] = {
+                "size": 0.8 * _FONT,
+                "ha": "center",
+                "va": "center",
+                "rotation": 90 * (not sideways),
+            }
+            x_y = [place[side], (top + height.get(side, 0)) / 2][turn]
+            ax.annotate("few counts", (x_y[0], x_y[1]), bbox=_WHITE, **small)
         if not sideways and (parent := parents.get(left + right)):
             style: dict[str, Any] = {"textcoords": "offset points", "ha": "right", "fontsize": _FONT, "weight": "bold"}
             ax.annotate(literal(parent), (x, y), (-_FONT, 0.5 * _FONT), bbox=_WHITE, **style)
@@ -180,10 +211,32 @@ def draw_heights(ax: Axes, result: Result, *, sideways: bool = False) -> list[Li
     return lines
 
 
-def _draw_levels(ax: Axes | None, result: Result, grid: Array | None, genes: dict[Node, list[str]]) -> Axes:
+def _draw_compact(ax: Axes | None, result: Result, samples: Samples, genes: dict[Node, list[str]]) -> Axes:
+    """The tree on its side. Beside each leaf are its shares of the samples, its caption and its genes."""
+    k, n = result.tree.n_leaves, len(samples.table) * (len(samples.table) > 1)
+    ax = ax or plt.figure(figsize=(6.5 + 0.24 * n, 1.2 + 0.24 * k), layout="constrained").add_subplot()
+    draw_heights(ax, result, sideways=True)
+    step = 1.2 * 0.24 / 3.5
+    ax.set_xlim(1.1, -0.08 - step * n)
+    counts = cross_table(samples.codes, len(samples.table), result.leaves, k)
+    for column, name in enumerate(samples.table.index[:n]):
+        x, shares = -0.04 - step * (column + 1), counts[column] / counts[column].sum()
+        ax.scatter([x] * k, range(k), 220 * shares, result.colours, linewidths=0, clip_on=False)
+        ax.text(x, -0.7, literal(name), rotation=90, ha="center", va="bottom", size=_FONT)
+    for leaf in range(k):
+        text = f"{leaf_caption(result, leaf)}   {', '.join(genes.get((leaf,), ()))}".rstrip()
+        ax.text(-0.11 - step * n, leaf, text, va="center", size=_FONT)
+    if n:
+        ax.text(-0.04 - step * (n + 1) / 2, k, "area: share of the sample", ha="center", va="top", size=0.9 * _FONT)
+    return ax
+
+
+def _draw_levels(
+    ax: Axes | None, result: Result, grid: Array | None, genes: dict[Node, list[str]], *, align: bool
+) -> Axes:
     """One row a depth. Everything is laid out in inches, text included, so that nothing can overlap."""
     tree = result.tree
-    n_columns = _packed(tree, dict.fromkeys(tree.nodes, 1.0))[1]
+    n_columns = _packed(tree, dict.fromkeys(tree.nodes, 1.0), align=align)[1]
     if grid is None:
         box = np.array([0.22, 0.22])
     else:
@@ -192,20 +245,25 @@ def _draw_levels(ax: Axes | None, result: Result, grid: Array | None, genes: dic
         box *= np.clip(_PAGE / 1.1 / n_columns / box[0], 0.35, 1)
     slot = max(box[0] * 1.1, np.clip(_PAGE / n_columns, 0.6, 0.9) if result.names else 0.42)
     letters = {node: max(map(len, genes.get(node, ())), default=0) for node in tree.nodes}
-    place, width = _packed(tree, {node: max(slot, 0.9 * (n + 1) * _LETTER) for node, n in letters.items()})
+    place, width = _packed(tree, {node: max(slot, 0.9 * (n + 1) * _LETTER) for node, n in letters.items()}, align=align)
 
     parents = _parents(result)
 
     def caption(node: Node) -> str:
         if len(node) > 1:
-            return textwrap.fill(literal(parents.get(node, "")), int(slot / _LETTER))
-        text = leaf_caption(result, node[0]) + ("" if result.sizes[node[0]] else " (no spots)")
-        return textwrap.fill(text, int(slot / _LETTER))
+            text = literal(parents.get(node, ""))
+        else:
+            text = leaf_caption(result, node[0]) + ("" if result.sizes[node[0]] else " (no spots)")
+        return textwrap.fill(
+            (text + " (few counts)" * (node in result.few_counts)).strip(), max(int(slot / _LETTER), 7)
+        )
 
     drop = 0.12 + _LINE * max(map(len, genes.values()), default=0) + 0.06 * bool(genes)
     depth = {tree.nodes[0]: 0}
     for left, right in tree.splits:
         depth[left] = depth[right] = depth[left + right] + 1
+    if align:
+        depth |= {node: max(depth.values()) for node in tree.nodes if len(node) == 1}
     # A branch's bar may pass under the captions of its row.
     stems = np.full(max(depth.values()) + 1, 0.2)
     for node in tree.nodes:
@@ -242,7 +300,8 @@ def _draw_levels(ax: Axes | None, result: Result, grid: Array | None, genes: dic
             )
         if (number := tree.split_of.get(node)) is not None:
             bar, (a, b) = y + box[1] + stems[depth[node]], (place[side] for side in tree.splits[number - 1])
-            xs, ys = [a, a, b, b, np.nan, x, x], [bar + drop - 0.02, bar, bar, bar + drop - 0.02, np.nan, bar]
+            ends = [top[side] - 0.02 for side in tree.splits[number - 1]]
+            xs, ys = [a, a, b, b, np.nan, x, x], [ends[0], bar, bar, ends[1], np.nan, bar]
             ax.plot(xs, [*ys, y - 0.02 if grid is None else y + box[1] + 0.02], color=INK, linewidth=0.9 * zoom)
             _mark_split(ax, x, bar, number, result, font)
     ax.set(xlim=(0, width), ylim=(height, -0.05), aspect="equal")

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import matplotlib.pyplot as plt
 
+from hkc._data.read.spatialdata import plain_table
 from hkc.get import evidence
 from hkc.pl._common import INK, finish
 
@@ -17,13 +18,19 @@ if TYPE_CHECKING:
 
 
 def hkc_evidence(
-    adata: AnnData, key: str = "hkc", *, ax: Axes | None = None, show: bool | None = None, save: Save = None
+    adata: AnnData,
+    key: str = "hkc",
+    *,
+    table_key: str | None = None,
+    ax: Axes | None = None,
+    show: bool | None = None,
+    save: Save = None,
 ) -> Axes | None:
     """Draw the score of each level of the tree, and mark those that are well supported.
 
     The values are those of :func:`hkc.get.evidence`, and the parameters those of :func:`hkc_spatial`.
     """
-    table = evidence(adata, key)
+    table = evidence(plain_table(adata, table_key), key)
     best, good = table["score"].idxmax(), table[table["supported"]]
     ax = ax or plt.figure(figsize=(5, 3.2), layout="constrained").add_subplot()
     ax.plot(table.index, table["information"], "-", color="#999999", label="variance explained")

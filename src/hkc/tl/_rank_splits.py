@@ -38,8 +38,9 @@ def rank_splits(
 ) -> AnnData | None:
     """Rank the marker genes of each split's two sides, with Scanpy's tests on normalised values.
 
-    In a study, the sides are compared within samples, so that a patient's own genes mark no region. Counts then get
-    the paired test of :func:`differential_expression`, and other values get `method` on as many spots of each side.
+    In a study, the sides are compared within samples, so that a patient's own genes mark no region. Counts of three
+    samples or more get the paired test of :func:`differential_expression`. Otherwise each sample gives `method` as many
+    spots of one side as of the other.
     The columns of the result's `modalities`, such as proteins and cell types, are ranked too.
     The p-values rank genes and prove nothing: the sides were made from the same data, and
     neighbouring spots are not independent.

@@ -28,6 +28,6 @@ def test_a_stray_spot_costs_the_others_nothing():
 
 def test_no_border_is_measured_across_glass():
     core = np.argwhere(np.ones((10, 10))).astype(float)
-    found = signed_distances(np.r_[core, core + np.array([16, 0])], np.r_[core[:, 1] < 5, np.ones(100, bool)])
+    found = signed_distances(np.r_[core, core + np.array([16, 0])], np.r_[core[:, 1] < 5, np.ones(100, bool)])[0]
     np.testing.assert_allclose(found[:100], core[:, 1] - 4.5)
     assert np.isnan(found[100:]).all()

@@ -165,10 +165,17 @@ def distinct_colours(taken: Sequence[str], n: int) -> list[str]:
 BRIGHT = ("#d55e00", "#0072b2", "#f0e442", "#009e73", "#cc79a7", "#56b4e9", "#e69f00", "#6a3d9a")
 
 
+def shares_hue(colour: str, others: Sequence[str]) -> bool:
+    """Whether a reader would call one of the `others` by the same word, such as green."""
+    hues = to_oklab([colour, *others])[:, 1:] @ [1, 1j]
+    return bool((np.abs(np.angle(hues[1:] * hues[0].conjugate())) < 0.65).any())
+
+
 def name_colour(names: Sequence[str], taken: Sequence[str]) -> str:
     """A bright colour for one more name. Of those `taken`, the other `names` count most: they replace the leaves."""
     if not (free := [colour for colour in BRIGHT if colour not in taken]):
         return distinct_colours(taken, 1)[0]
+    free = [colour for colour in free if not shares_hue(colour, names)] or free
     options = _Swatches.of(free)
     return free[int((options.room_among(names).clip(max=1) + 0.2 * options.room_among(taken).clip(max=1)).argmax())]
 

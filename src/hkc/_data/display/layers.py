@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+import re
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hkc._checks import check_number
 from hkc._data import store
 from hkc._data.annotation.base import as_names
 from hkc._data.annotation.names import Names
@@ -37,10 +39,28 @@ class Layer:
     colours: list[str] | None = None
     #: How the categories nest, if they are names.
     names: Names = field(default_factory=Names)
+    #: What the numbers are, and the ends of their colour bar where the user set them.
+    meaning: str = ""
+    ends: tuple[float | None, float | None] = (None, None)
+
+    def between(self, vmin: float | str | None, vmax: float | str | None) -> Layer:
+        """With these ends, each a number or a percentile such as ``"p99"``."""
+
+        def end(given: float | str | None) -> float | None:
+            if isinstance(given, str) and re.fullmatch(r"p(100|\d?\d(\.\d+)?)", given):
+                return float(np.nanpercentile(self.values, float(given[1:])))
+            return None if given is None else check_number("vmin` or `vmax", given, -np.inf, np.inf)
+
+        return self if self.categories else replace(self, ends=(end(vmin), end(vmax)))
 
     @property
     def limits(self) -> tuple[float, float]:
         """The range of the colour bar, which a few extreme spots do not stretch."""
+        low, high = (own if given is None else given for own, given in zip(self._range, self.ends, strict=True))
+        return low, high if high > low else low + 1
+
+    @property
+    def _range(self) -> tuple[float, float]:
         finite = self.values[np.isfinite(self.values)]
         if not len(above := finite[finite > (low := finite.min(initial=np.inf))]):
             return (float(low), float(low) + 1) if len(finite) else (0, 1)
@@ -62,19 +82,23 @@ def column_names(adata: AnnData, sections: list[Array] | None = None) -> list[st
 def column_layer(adata: AnnData, name: str) -> Layer:
     """A column, with the colours that Scanpy has for it."""
     if (column := obs_column(adata, name, "color")).dtype.kind in "iuf":
-        return Layer(column.to_numpy(np.float64, na_value=np.nan))
-    if len((found := as_names(column)).categories) > MAX_CATEGORIES:
+        return Layer(column.to_numpy(np.float64, na_value=np.nan), meaning=name)
+    if len((found := as_names(column)).categories) > MAX_CATEGORIES and not name.endswith("_patch"):
         raise ValueError(f"`.obs[{name!r}]` has more than {MAX_CATEGORIES} categories. Choose another column.")
     return Layer(found.codes.astype(np.int32), list(found.categories), column_colours(adata, name, found))
 
 
-def layer_of(adata: AnnData, result: Result, name: str, gene_symbols: str | None, n_hops: int = 0) -> Layer:
-    """A column, or else a gene's normalised logarithms, pooled over `n_hops`."""
+def layer_of(
+    adata: AnnData, result: Result, name: str, gene_symbols: str | None, n_hops: int = 0, use_raw: bool | None = None
+) -> Layer:
+    """A column, or else a gene's normalised logarithms, smoothed over `n_hops`."""
     if name in adata.obs and store.owner(adata, name) != name:
         titles, colours, codes = (named := store.read(adata, name)).titled
         return Layer(codes, titles, colours, named.annotation.names)
     if name in adata.obs:
         return column_layer(adata, name)
+    if use_raw is not None and use_raw != result.params.get("use_raw", False):
+        result = replace(result, params={**result.params, "use_raw": use_raw, "layer": None, "values": None})
     logged = Logged.of(stored_source(adata, result), np.flatnonzero(result.leaves >= 0))
     if not len(genes := np.flatnonzero(symbols_of(adata, logged.names, gene_symbols) == name)):
         raise KeyError(f"`color={name!r}` is neither a column of `.obs` nor a gene. For symbols, pass `gene_symbols`.")
@@ -84,8 +108,9 @@ def layer_of(adata: AnnData, result: Result, name: str, gene_symbols: str | None
     if n_hops:
         places, counts = places_of(adata, result, rows), logged.values.linear
         graph = build_graph(np.asarray(places.xy), places.libraries.codes)
-        pooled = smooth((np.expm1 if counts else np.asarray)(values[rows, None]).astype(np.float32), graph, n_hops)[
+        smoothed = smooth((np.expm1 if counts else np.asarray)(values[rows, None]).astype(np.float32), graph, n_hops)[
             :, 0
         ]
-        values[rows] = np.log1p(pooled) if counts else pooled
-    return Layer(values)
+        values[rows] = np.log1p(smoothed) if counts else smoothed
+    meaning = "log(1 + normalised counts)" if logged.values.linear else "expression, as stored"
+    return Layer(values, meaning=meaning + ", smoothed" * bool(n_hops))

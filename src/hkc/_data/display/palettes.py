@@ -10,13 +10,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib import colormaps
 
-from hkc._data.display.colours import checked_colours, family_shades, name_colour
+from hkc._data.display.colours import checked_colours, family_shades, name_colour, shares_hue
 from hkc._data.result.regions import leaves_of
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
     from hkc._data.result.base import Result
+
+#: So many labels can each have a hue of their own.
+_FEW = 6
 
 
 def with_name_colours(result: Result) -> Result:
@@ -38,7 +41,10 @@ def with_name_colours(result: Result) -> Result:
     for name in sorted(tops, key=lambda name: (not children[name], -sizes.get(name, 0))):
         own = None if children[name] else proposed.get(name)
         named = [colour for title, colour in taken.items() if title in names]
-        taken[name] = name_colour(named, list(taken.values())) if own is None or own in taken.values() else own
+        # A few labels on many leaves are free to differ more than those leaves do.
+        few = len(children) < result.tree.n_leaves and len(named) < _FEW
+        fits = own is not None and own not in taken.values() and not (few and shares_hue(own, named))
+        taken[name] = str(own) if fits else name_colour(named, list(taken.values()))
     for parent, own_children in children.items():
         if bare := [name for name in own_children if name in new]:
             taken |= zip(bare, family_shades(taken[parent], list(taken.values()), len(bare)), strict=True)

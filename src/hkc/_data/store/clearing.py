@@ -121,6 +121,7 @@ def _set_names_aside(adata: AnnData, key: str) -> None:
         return
     shown = adata.obs[column if column in adata.obs else key]
     titles, labelled = np.asarray(as_names(shown), object), np.asarray(labels, object)
+    titles[(annotation.shown < 0) & (titles == "region " + labelled.astype(str).astype(object))] = None
     plain = shown.astype(str).str.fullmatch(_LABEL.pattern).to_numpy(bool) & (annotation.shown < 0)
     titles[plain & labels.isin(renamed)] = labelled[plain & labels.isin(renamed)]
     own = pd.notna(titles) & ((titles != labelled) | labels.isin(renamed) | (annotation.shown >= 0))

@@ -27,9 +27,10 @@ def weigh_levels(tree: Dendrogram, labels: Array, features: PartitionFeatures, s
     agreement = _agreement(tree, features.counts(labels, len(k)))
     explained = _explained_variance(tree, labels, sample.levels[n_hops])
     # As in an adjusted R², each further region costs a degree of freedom. Smoothing leaves few independent spots.
-    independent_spots = len(labels) / (constants.SPOTS_PER_HOP * max(n_hops, 1))
+    independent_spots = len(labels) / (constants.DEPENDENT_SPOTS * np.sqrt(max(n_hops, 1)))
     unexplained = (1 + constants.FLOOR - explained) * np.exp(np.minimum((k - 1) / independent_spots, 50))
-    score = agreement.clip(1e-6) * _modularity(tree, labels, sample.graph).clip(1e-6) / unexplained / k**constants.PRICE
+    contiguity = _modularity(tree, labels, sample.graph).clip(1e-6)
+    score = np.sqrt(agreement.clip(1e-6)) * contiguity / unexplained / k**constants.PRICE
     score[0] = 0 if len(k) > 1 else 1
     return {"n_clusters": k, "information": explained, "agreement": agreement, "score": score / score.max()}
 

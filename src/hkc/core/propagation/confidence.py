@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from hkc._types import Array
     from hkc.core.propagation.evidence import LandmarkEvidence
     from hkc.core.propagation.landmarks import Landmarks
-    from hkc.core.propagation.regression import Belief
 
 
 class Weights(NamedTuple):
@@ -32,7 +31,7 @@ class Weights(NamedTuple):
     marks: tuple[float, ...]
 
 
-WEIGHTS = Weights(branch=(1.52, 3.75), share=(0.38, 0.37), marks=(-4.52, 3.05, 1.91, 0.74, -1.95, 1.81))
+WEIGHTS = Weights(branch=(1.52, 3.75), share=(0.38, 0.37), marks=(-6.1, 2.7, 0.8, -1.4, 6.3, 2.8))
 #: The log odds that a label from markers is right: with no lead over the next, and for the log of one plus its lead.
 MARKER_WEIGHTS = (-1.48, 2.21)
 #: How often a named branch is right in a single section.
@@ -46,13 +45,12 @@ class Predictors(NamedTuple):
     reliability: Array
     #: One less the mean similarity of its section to the others.
     atypical: Array
-    #: The kernel with the class's nearest marks, and with any class's; the log of the class's number of marks; the
-    #: doubt in the weak labels; and how far the regression's marks reach it.
-    #: Each broadcasts to (landmark, class).
+    #: The kernel with the class's nearest marks; the log of their number; the cube of the doubt in the weak labels; how
+    #: far all marks reach it; and whether its section has none. Each broadcasts to (landmark, class).
     of_marks: list[Array]
 
     @classmethod
-    def of(cls, landmarks: Landmarks, evidence: LandmarkEvidence, belief: Belief, shares: Array) -> Predictors:
+    def of(cls, landmarks: Landmarks, evidence: LandmarkEvidence, shares: Array, reach: Array) -> Predictors:
         """A landmark without a weak label takes the mean reliability of its section."""
         sections, between = landmarks.sections, landmarks.section_similarity()
         covered, sizes = evidence.weak.sum(axis=1), np.bincount(sections).clip(1)
@@ -63,8 +61,8 @@ class Predictors(NamedTuple):
         if evidence.has_mark.any():
             similarity, n_marks = _nearest_marks(landmarks, evidence.obeyed(shares).argmax(axis=1), evidence)
             doubt = (1 - np.nan_to_num(reliability, nan=BRANCH_RELIABILITY)) * (usual[sections] > 0)
-            of_marks = [similarity, similarity.max(axis=1, keepdims=True), np.log1p(n_marks)[None], doubt[:, None]]
-            of_marks.append(belief.from_marks(evidence.has_mark[:, None] * 1.0))
+            unmarked = ~np.isin(sections, sections[evidence.has_mark])
+            of_marks = [similarity, np.log1p(n_marks)[None], doubt[:, None] ** 3, reach, unmarked[:, None]]
         return cls(reliability, atypical[sections], of_marks)
 
     def support(self, weights: Weights) -> tuple[Array, Array]:

@@ -102,7 +102,7 @@ class Propagator:
                 probabilities[rows] = classifier({h: level[rows] for h, level in subgraph.levels.items()})
             shares = _posterior(probabilities, subgraph.graph, np.exp(log_prior), self.scaler.n_hops)
         correction = belief.from_marks((known.obeyed(shares) - shares) * known.has_mark[:, None])
-        predictors = Predictors.of(landmarks, known, belief, shares)
+        predictors = Predictors.of(landmarks, known, shares, belief.from_marks(known.has_mark[:, None] * 1.0))
         resembles_mark = belief.likeness.max(axis=1) >= constants.RESEMBLING
         return LandmarkFit(classifiers, log_prior, correction, shares + correction, predictors, resembles_mark)
 

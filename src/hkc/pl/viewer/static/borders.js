@@ -1,10 +1,14 @@
 // Smooth outlines of the areas in a picture, and the middle of each.
 
+// The grid goes on for this many cells beyond the picture, so that its edge gets no outline.
+const BEYOND = 8;
+
 // `valueAt` gives each pixel a number, 0 for none. It is read on a grid of `cell` pixels.
 export function sampled(valueAt, width, height, cell) {
-  const [columns, rows] = [width, height].map((side) => Math.floor(side / cell) + 2), values = new Uint32Array(columns * rows);
+  const [columns, rows] = [width, height].map((side) => Math.floor(side / cell) + 2 * BEYOND), values = new Uint32Array(columns * rows);
+  const pixel = (place, side) => Math.min(Math.max(Math.floor((place - BEYOND + 0.5) * cell), 0), side - 1);
   for (let row = 1; row < rows - 1; row++) {
-    for (let column = 1; column < columns - 1; column++) values[row * columns + column] = valueAt(Math.floor((row - 0.5) * cell) * width + Math.floor((column - 0.5) * cell));
+    for (let column = 1; column < columns - 1; column++) values[row * columns + column] = valueAt(pixel(row, height) * width + pixel(column, width));
   }
   return { values, columns, cell };
 }
@@ -29,7 +33,7 @@ export function outlines({ values, columns, cell }, reach) {
     do {
       if (way === 0) done[at] = 1;
       const [next, left] = [at + ahead[way], ahead[(way + 3) % 4]];
-      ring.push([((at % columns) - (way > 1)) * cell, (Math.floor(at / columns) - (way % 3 === 0)) * cell]);
+      ring.push([((at % columns) - BEYOND + (way < 2)) * cell, (Math.floor(at / columns) - BEYOND + (way % 3 > 0)) * cell]);
       if (values[next] !== value) way = (way + 1) % 4;
       else if (values[next + left] === value) (at = next + left), (way = (way + 3) % 4);
       else at = next;
@@ -49,7 +53,7 @@ export function middles({ values, columns, cell }) {
   for (let i = end - 1; i >= columns; i--) {
     if (!values[i]) continue;
     const depth = (depths[i] = Math.min(depths[i], beside(i, i + 1), beside(i, i + columns))) * cell;
-    if (depth > (found.get(values[i])?.depth ?? 0)) found.set(values[i], { depth, x: ((i % columns) - 0.5) * cell, y: (Math.floor(i / columns) - 0.5) * cell });
+    if (depth > (found.get(values[i])?.depth ?? 0)) found.set(values[i], { depth, x: ((i % columns) - BEYOND + 0.5) * cell, y: (Math.floor(i / columns) - BEYOND + 0.5) * cell });
   }
   return found;
 }

@@ -147,8 +147,9 @@ export class TissueMap {
     const size = 13 * this.ratio, written = [];
     Object.assign(pen, { font: `600 ${size}px system-ui, sans-serif`, textAlign: "center", textBaseline: "middle" });
     Object.assign(pen, { strokeStyle: PAPER, fillStyle: "#1f2630", lineWidth: 3.5 * this.ratio });
-    for (const { x, y, title } of places.filter(({ title, depth }) => title && depth > size / 2).sort((a, b) => b.depth - a.depth)) {
+    for (let { x, y, title } of places.filter(({ title, depth }) => title && depth > size / 2).sort((a, b) => b.depth - a.depth)) {
       const text = title.length > 28 ? `${title.slice(0, 27)}…` : title, half = pen.measureText(text).width / 2;
+      [x, y] = [Math.min(Math.max(x, half + 4), pen.canvas.width - half - 4), Math.min(Math.max(y, size), pen.canvas.height - size)];
       if (written.some((other) => Math.abs(other.x - x) < other.half + half && Math.abs(other.y - y) < 1.2 * size)) continue;
       written.push({ x, y, half });
       pen.strokeText(text, x, y);
