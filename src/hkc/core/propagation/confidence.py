@@ -31,7 +31,7 @@ class Weights(NamedTuple):
     marks: tuple[float, ...]
 
 
-WEIGHTS = Weights(branch=(1.52, 3.75), share=(0.38, 0.37), marks=(-6.1, 2.7, 0.8, -1.4, 6.3, 2.8))
+WEIGHTS = Weights(branch=(1.49, 3.78), share=(0.38, 0.34), marks=(-6.28, 3.15, 0.77, -1.39, 6.24, 2.6))
 #: The log odds that a label from markers is right: with no lead over the next, and for the log of one plus its lead.
 MARKER_WEIGHTS = (-1.48, 2.21)
 #: How often a named branch is right in a single section.
