@@ -26,8 +26,6 @@ from hkc.core.propagation.confidence import (
 )
 
 SPOTS = 120
-#: A wrong label counts this many times, since being too sure does more harm than being too unsure.
-CAUTION = 1.25
 
 
 class Batch(NamedTuple):

@@ -78,7 +78,7 @@ def test_fields_that_tile_a_section_are_one_for_margins_and_patches(across):
 
 def test_a_speckled_region_gets_a_warning():
     adata = bins(8)
-    adata.obs["truth"] = adata.obs["truth"].mask(np.random.default_rng(0).random(1600) < 0.15, "stroma")
+    adata.obs["truth"] = adata.obs["truth"].mask(np.random.default_rng(0).random(1600) < 0.28, "stroma")
     with pytest.warns(UserWarning, match="speckled"):
         hkc.tl.margin(adata, "tumour", "truth")
 

@@ -190,11 +190,13 @@ def test_a_damaged_file_is_read_or_refused_by_its_name(kind, table, tissue, tmp_
 
 
 @pytest.mark.parametrize(("chip", "pitch"), [("SS200000135TL_D1", 0.5), ("DP8400000001TL_A1", 0.715)])
-def test_the_pitch_is_that_of_the_chip_and_an_unknown_one_gets_a_warning(chip, pitch, table, tmp_path):
+def test_the_pitch_is_that_of_the_chip_and_an_unknown_one_gets_a_warning(chip, pitch, table, tmp_path, log):
     for name, header in ((chip, ""), ("sample", f"#Stereo-seqChip={chip}\n")):
         assert hkc.io.read(write_gem(tmp_path / f"{name}.gem", table, header)).obs["microns_per_unit"].iloc[0] == pitch
     with pytest.warns(UserWarning, match="no known chip"):
-        hkc.io.read(write_gem(tmp_path / "other.gem", table))
+        hkc.io.read(write_gem(tmp_path / "other.gem", table, "#STOmicsChip=Q7\n"))
+    hkc.io.read(write_gem(tmp_path / "bare.gem", table))
+    assert "names no chip" in log.text
 
 
 def test_an_aggr_folder_opens_as_its_libraries(tissue, tmp_path):

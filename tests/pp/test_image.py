@@ -75,9 +75,11 @@ def test_the_stain_of_a_her2_section_helps_marks(data):
     adata, scores = ad.read_h5ad(data / "images" / "he_her2_A1.h5ad"), []
     truth = adata.obs["region"].cat.remove_categories("undetermined").dropna()
     hkc.pp.image_features(adata)
-    for modalities, seed in product((None, ["X_image"]), range(8)):
-        run = hkc.tl.hkc(adata, modalities=modalities, copy=True)
-        hkc.tl.mark(run, truth.sample(frac=1, random_state=seed).groupby(truth, observed=True).head(4))
+    for clustered, seed in product(
+        [hkc.tl.hkc(adata, modalities=own, copy=True) for own in (None, "X_image")], range(30)
+    ):
+        marks = truth.sample(frac=1, random_state=seed).groupby(truth, observed=True).head(4)
+        run = hkc.tl.mark(clustered, marks, copy=True)
         hkc.tl.spread(run)
         scores.append(ari(names(run)[truth.index], truth))
-    assert np.mean(scores[8:]) > np.mean(scores[:8])
+    assert np.mean(scores[30:]) > np.mean(scores[:30])

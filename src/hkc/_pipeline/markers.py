@@ -50,13 +50,18 @@ class Ranker:
         return pairs if len(pairs) == 1 else [pair for pair in pairs if min(map(len, pair)) >= MIN_SPOTS]
 
     def sides(self, left: Array, right: Array) -> list[Array]:
-        """The spots to compare. In a study, each sample gives as many to both sides, if any has both."""
+        """The spots to compare. In a study, only samples that have both sides count, if there are any."""
         if not (pairs := self.pairs(left, right)):
             rng = np.random.default_rng(0)
             return [np.sort(rng.permutation(np.flatnonzero(side))[: self.max_spots]) for side in (left, right)]
-        most = max(self.max_spots // len(pairs), MIN_SPOTS)
-        sizes = [most if len(pairs) == 1 else min(most, *map(len, pair)) for pair in pairs]
-        return [np.sort(np.concatenate([own[i][:n] for own, n in zip(pairs, sizes, strict=True)])) for i in (0, 1)]
+        # Each sample makes up as much of one side as of the other.
+        sizes = np.array([[len(side) for side in pair] for pair in pairs])
+        shares = (sizes / sizes.sum(axis=0).clip(1)).min(axis=1)
+        totals = np.minimum(sizes.sum(axis=0), self.max_spots / max(shares.sum(), 1e-9))
+        taken = np.rint(np.outer(shares, totals)).astype(int)
+        return [
+            np.sort(np.concatenate([own[i][:n] for own, n in zip(pairs, taken[:, i], strict=True)])) for i in (0, 1)
+        ]
 
     def genes(self, logged: Logged, left: Array, right: Array) -> pd.DataFrame | None:
         """One row a gene. Counts of several samples get the paired test of differential expression."""

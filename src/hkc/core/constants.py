@@ -36,8 +36,8 @@ LEAST_MORAN = 0.01
 
 # The sample
 
-#: Spots from which the tree is learnt. Bisecting needs some 400 of each of 60 regions.
-SAMPLE_SIZE = 24_576
+#: Spots from which the tree is learnt. Bisecting needs some 700 of each of 60 regions.
+SAMPLE_SIZE = 40_960
 #: The share of them that is drawn at random. The rest lie where those cover the tissue worst.
 RANDOM_SHARE = 0.9
 #: Spots in a random blob, so that most keep their neighbours.

@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.spatial import cKDTree
 
 from hkc._checks import check_integer
+from hkc._data import logg
 from hkc._text import naming_damage
 from hkc.io._gef import gef_cells, gef_counts, gef_microns
 from hkc.io._gem import gem_chip, gem_counts
@@ -55,14 +56,15 @@ def _pitch(file: Found) -> float:
     """By what the file records, or by the chip's number in its header or in its name."""
     if file.role == "gef" and (microns := gef_microns(file.path)):
         return microns
-    chip = (file.role == "gem" and gem_chip(file.path)) or file.prefix
-    if pitches := [pitch for number, pitch in PITCHES.items() if re.search(rf"(?<![A-Za-z\d])(?:{number})", chip)]:
-        return pitches[0]
-    warnings.warn(
-        f"{file.path} does not say how far apart its positions are, and {chip!r} is no known chip. The usual 0.5 µm is "
-        "taken. Early chips have up to 0.9 µm: for one of those, set `.obs['microns_per_unit']`.",
-        stacklevel=5,
-    )
+    stated = gem_chip(file.path) if file.role == "gem" else ""
+    for number, pitch in PITCHES.items():
+        if re.search(rf"(?<![A-Za-z\d])(?:{number})", stated or file.prefix):
+            return pitch
+    taken = "The usual 0.5 µm is taken. Early chips have 0.715 µm or more: for those, set `.obs['microns_per_unit']`."
+    if stated:
+        warnings.warn(f"{stated!r} of {file.path} is no known chip, so its pitch is not known. {taken}", stacklevel=5)
+    else:
+        logg.warning(f"{file.path} names no chip, so its pitch is not known. {taken}")
     return 0.5
 
 

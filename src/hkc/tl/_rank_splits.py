@@ -39,8 +39,8 @@ def rank_splits(
     """Rank the marker genes of each split's two sides, with Scanpy's tests on normalised values.
 
     In a study, the sides are compared within samples, so that a patient's own genes mark no region. Counts of three
-    samples or more get the paired test of :func:`differential_expression`. Otherwise each sample gives `method` as many
-    spots of one side as of the other.
+    samples or more get the paired test of :func:`differential_expression`. Otherwise `method` gets spots such that
+    each sample makes up as much of one side as of the other.
     The columns of the result's `modalities`, such as proteins and cell types, are ranked too.
     The p-values rank genes and prove nothing: the sides were made from the same data, and
     neighbouring spots are not independent.

@@ -91,7 +91,7 @@ def apply(result: Result, *steps: Step) -> Result:
         if not isinstance(step, Adopt) and _shape(after) != _shape(before):
             after = replace(after, coarser=None)
         result = replace(result, annotation=after)
-    return with_name_colours(result.annotated(result.annotation))
+    return with_name_colours(result.annotated(result.annotation), own_hues=True)
 
 
 def _shape(annotation: Annotation) -> list[list[int]]:

@@ -171,11 +171,11 @@ def shares_hue(colour: str, others: Sequence[str]) -> bool:
     return bool((np.abs(np.angle(hues[1:] * hues[0].conjugate())) < 0.65).any())
 
 
-def name_colour(names: Sequence[str], taken: Sequence[str]) -> str:
+def name_colour(names: Sequence[str], taken: Sequence[str], *, own_hue: bool = True) -> str:
     """A bright colour for one more name. Of those `taken`, the other `names` count most: they replace the leaves."""
     if not (free := [colour for colour in BRIGHT if colour not in taken]):
         return distinct_colours(taken, 1)[0]
-    free = [colour for colour in free if not shares_hue(colour, names)] or free
+    free = [colour for colour in free if not (own_hue and shares_hue(colour, names))] or free
     options = _Swatches.of(free)
     return free[int((options.room_among(names).clip(max=1) + 0.2 * options.room_among(taken).clip(max=1)).argmax())]
 

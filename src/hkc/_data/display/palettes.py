@@ -22,10 +22,11 @@ if TYPE_CHECKING:
 _FEW = 6
 
 
-def with_name_colours(result: Result) -> Result:
+def with_name_colours(result: Result, *, own_hues: bool = False) -> Result:
     """Fix a colour for each name that has none.
 
     A child gets a shade of its parent's. A name on its own takes its main leaf's, unless another title shows that.
+    With `own_hues`, a few labels on many leaves also get a hue each. Reading a result does not ask that.
     """
     annotation, names = result.annotation, result.annotation.names
     if not (new := [name for name in names.grouped if not names[name].colour]):
@@ -41,10 +42,9 @@ def with_name_colours(result: Result) -> Result:
     for name in sorted(tops, key=lambda name: (not children[name], -sizes.get(name, 0))):
         own = None if children[name] else proposed.get(name)
         named = [colour for title, colour in taken.items() if title in names]
-        # A few labels on many leaves are free to differ more than those leaves do.
-        few = len(children) < result.tree.n_leaves and len(named) < _FEW
+        few = own_hues and len(children) < result.tree.n_leaves and len(named) < _FEW
         fits = own is not None and own not in taken.values() and not (few and shares_hue(own, named))
-        taken[name] = str(own) if fits else name_colour(named, list(taken.values()))
+        taken[name] = str(own) if fits else name_colour(named, list(taken.values()), own_hue=own_hues)
     for parent, own_children in children.items():
         if bare := [name for name in own_children if name in new]:
             taken |= zip(bare, family_shades(taken[parent], list(taken.values()), len(bare)), strict=True)

@@ -12,8 +12,6 @@ from hkc._data import logg
 from hkc._data.annotation.base import Annotation, as_names
 from hkc._data.display.colours import as_hex, distinct_colours
 from hkc._data.read.images import libraries_of
-from hkc._data.read.places import is_stacked
-from hkc._data.read.positions import coordinates, has_coordinates
 from hkc._data.result.base import Result
 from hkc.core.clustering.dendrogram import Dendrogram
 
@@ -23,7 +21,9 @@ if TYPE_CHECKING:
 
 #: More categories than this are ids, and no regions.
 MAX_REGIONS = 20_000
-_SAMPLE_COLUMN = re.compile(r"library|sample|section|slice|slide|patient|donor|batch|core|image|roi|orig.ident", re.I)
+_SAMPLE_COLUMN = re.compile(
+    r"(library|sample|section|slice|slide|patient|donor|batch|core|image|roi)([_. ]?(id|name))?|orig.ident", re.I
+)
 
 
 def column_result(adata: AnnData, key: str, params: dict[str, Any], sample_key: str | None) -> Result:
@@ -63,17 +63,16 @@ def column_colours(adata: AnnData, key: str, labels: pd.Categorical) -> list[str
 
 
 def _library_column(adata: AnnData, key: str, sample_key: str | None) -> str | None:
-    """The finest column of samples whose groups lie on top of each other, and so cannot be one section."""
-    if not has_coordinates(adata, "spatial"):
-        return None
-    rows = np.arange(adata.n_obs)
-    xy, images = coordinates(adata, "spatial", rows, finite=False), set(libraries_of(adata))
+    """The finest column that names samples or their images. Any that tile one section are measured as one."""
+    images = set(libraries_of(adata))
     candidates = [
         name
         for name, column in adata.obs.items()
-        if isinstance(name, str) and name != key and column.dtype.kind != "f"
-        if name == sample_key or _SAMPLE_COLUMN.search(name) or str(column.iloc[0]) in images
-        if is_stacked(xy, 0 * rows, column, rows)
+        if isinstance(name, str) and name != key and column.notna().all()
+        if name == sample_key
+        or _SAMPLE_COLUMN.fullmatch(name)
+        or (column.dtype.kind == "O" and column.iloc[0] in list(images))
+        if 1 < column.nunique() < adata.n_obs / 10
     ]
     if (found := max(candidates, key=lambda name: adata.obs[name].nunique(), default=None)) is not None:
         logg.info(f"    the sections are those of `.obs[{found!r}]`")

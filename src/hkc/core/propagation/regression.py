@@ -87,7 +87,9 @@ def _from_weak_labels(landmarks: Landmarks, evidence: LandmarkEvidence) -> tuple
     for rows in members(landmarks.sections):
         if len(known := _evenly(rows[trust[rows] > 0], classes, constants.MAX_MARKS // 3)):
             by_class = np.bincount(classes[known], trust[known])[classes[known]]
-            weights = (constants.WEAK_MARKS * trust[known].mean() * trust[known] / by_class).clip(max=trust[known] / 2)
+            weights = (constants.WEAK_MARKS * trust[known].mean() * trust[known] / by_class).clip(
+                max=trust[known].clip(max=0.5)
+            )
             targets = weak[known] / trust[known, None] - 1 / weak.shape[1]
             values[rows] += Regression.fit(landmarks, known, weights, rows)(targets)
             all_weights[known] = weights
