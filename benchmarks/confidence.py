@@ -80,9 +80,7 @@ def fit(batches, table, used, start):
 
     def loss(vector):
         sure, right = outcomes(batches, vector)
-        return np.average(
-            -np.log(np.where(right, sure, 1 - sure).clip(1e-6)), weights=weights * np.where(right, 1, CAUTION)
-        )
+        return np.average(-np.log(np.where(right, sure, 1 - sure).clip(1e-6)), weights=weights)
 
     bounds = [(0, None)] * 4 + [(None, None)] * (len(start) - 4)
     return minimize(loss, start, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-6}).x

@@ -45,7 +45,7 @@ def _highest(values: Array, share: float = WELL_EXPRESSED) -> Array:
 
 def response(counts: Array) -> Response:
     """From counts as (sample, side, gene): the log expression of one side, or the log ratio of two."""
-    sizes = size_factors(np.vstack(counts)).reshape(*counts.shape[:2], 1)
+    sizes = size_factors(np.concatenate(counts)).reshape(*counts.shape[:2], 1)
     logs, paired = np.log2((counts + 0.5) / sizes), counts.shape[1] == 2
     # Weights go by the counts that the null hypothesis expects, so that they do not follow the noise.
     axis = 1 if paired else 0

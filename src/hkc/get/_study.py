@@ -169,7 +169,7 @@ def _by_region(
         key: pd.Categorical(titles * n, list(dict.fromkeys(titles))),
         "n_spots": (counts.sizes @ nodes.T).ravel(),
     }
-    return np.vstack(nodes @ counts.counts), np.vstack(nodes @ seen.counts), pd.DataFrame(rows)
+    return np.concatenate(nodes @ counts.counts), np.concatenate(nodes @ seen.counts), pd.DataFrame(rows)
 
 
 def _by_patch(logged: Logged, samples: Samples, patches: Patches, key: str) -> tuple[Array, Array, pd.DataFrame]:

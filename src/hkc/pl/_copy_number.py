@@ -91,7 +91,7 @@ def hkc_copy_number(
         _tree(tree, result, leaves)
         _heatmap(heatmap, profiles[code, leaves], data.genome.chromosomes, norm)
         called = [np.mean(found.scores[masks[leaf] & own] > 0.5) for leaf in leaves]
-        captions = [f"{leaf_caption(result, leaf)} ({share:.0%})" for leaf, share in zip(leaves, called, strict=True)]
+        captions = [f"{leaf_caption(result, int(leaf))} ({share:.0%})" for leaf, share in zip(leaves, called, strict=True)]
         heatmap.set_yticks(range(len(leaves)), captions)
         heatmap.set_title(literal(names[code]), loc="left", size=9, weight="bold", pad=2)
         panel = Panel(tissue, tissue.transData, max(sections, key=lambda section: own[section.rows].sum()))

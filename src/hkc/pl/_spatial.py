@@ -216,7 +216,7 @@ def hkc_spatial(
 
 
 def _each(limit: Any, n: int) -> list[Limit]:
-    limits = [limit] * n if limit is None or np.isscalar(limit) else list(limit)
+    limits: list[Any] = [limit] * n if limit is None or np.isscalar(limit) else list(limit)
     if len(limits) != n:
         raise ValueError(f"`vmin` and `vmax` take one value, or one for each of the {n} `color`; got {limit!r}.")
     return limits
@@ -238,9 +238,10 @@ def _make_room(axes: list[Axes], n_columns: int) -> None:
         size[:] = (
             (0.8 * bool(ax.child_axes), 0) if legend is None else legend.get_window_extent().size / figure.dpi + 0.2
         )
-    (width, height), sizes = figure.get_size_inches(), sizes.reshape(-1, n_columns, 2)
-    rows = np.maximum(sizes[..., 1].max(axis=1), height / len(sizes))
-    figure.set_size_inches(width + sizes[..., 0].max(axis=0).sum(), rows.sum())
+    width, height = figure.get_size_inches()
+    grid = sizes.reshape(-1, n_columns, 2)
+    rows = np.maximum(grid[..., 1].max(axis=1), height / len(grid))
+    figure.set_size_inches(width + grid[..., 0].max(axis=0).sum(), rows.sum())
 
 
 def _painted(layer: Layer, colour_map: Any) -> tuple[Array, Array]:

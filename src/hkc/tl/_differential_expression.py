@@ -121,7 +121,7 @@ def differential_expression(
             warnings.warn("No section has both regions, so they also differ by their sections.", stacklevel=2)
             bulk, table = Pseudobulk(*(own.sum(axis=0, keepdims=True) for own in bulk)), pd.DataFrame(index=["all"])
         enough = (bulk.sizes >= min_spots) & bulk.counts.any(axis=2)
-        kept = _kept_samples(table.index, enough[:, : 1 + paired].all(axis=1), min_spots)
+        kept = _kept_samples(table.index, enough[:, : 1 + paired].min(axis=1), min_spots)
         conditions, categories = _conditions(table[kept], condition_key)
         design, n_tested = _design(table[kept], conditions, len(categories), condition_key, pair_key, covariates)
         genes = moderated_test(response(bulk.counts[kept, : 1 + paired]), design, n_tested).set_axis(counts.names)

@@ -68,7 +68,7 @@ def malignancy(
         Two labels, such as ``("cancer", "other")``, under which the call seeds the annotation as weak labels. They take
         the place of those from `markers` of :func:`spread`, and strokes correct them.
     min_evidence
-        The least autocorrelation of the fold changes along the genome. Tumours have 0.03 or more. A sample with less
+        The least autocorrelation of the fold changes along the genome. Tumours have 0.014 to 0.05. A sample with less
         is named in a warning, and if all have less and there is no `reference`, nothing is stored.
     layer
         Where the counts are; by default a layer such as ``"counts"``, or else where the result took its values from.
@@ -98,12 +98,12 @@ def malignancy(
     if labels is not None and not (np.shape(labels) == (2,) and all(labels) and labels[0] != labels[1]):
         raise ValueError(f"`labels` must be two different labels, such as ('cancer', 'other'), got {labels!r}.")
     normal = None if reference is None else spots_of(result, reference)
-    options = {
+    arguments = {
         "sample_key": sample_key or result.params.get("library_key"),
         "layer": layer,
         "gene_symbols": gene_symbols,
     }
-    options = {name: value for name, value in options.items() if value is not None}
+    options = {name: value for name, value in arguments.items() if value is not None}
 
     start = logg.info("scoring malignancy")
     rows = rows_to_label(result)

@@ -30,8 +30,9 @@ ROUNDS = 2
 COUNTS_PER_HOP = 300
 #: A count is capped at one more than this many standard deviations above its expectation.
 CLIP = 3
-#: With less autocorrelation along the genome, there is no evidence of copy number changes.
-MIN_AUTOCORRELATION = 0.015
+#: With less autocorrelation along the genome, there is no evidence of copy number changes. It is about three standard
+#: errors for 3,000 genes.
+MIN_AUTOCORRELATION = 0.0075
 #: The log odds of cancer for each standard deviation above the threshold. `benchmarks/malignancy.py` fits it.
 SLOPE = 2.0
 
@@ -62,7 +63,7 @@ def score_malignancy(
     sums = counts.map(lambda block: times(block, np.c_[np.ones(len(members)), members]), rows)
     n_hops = int(np.clip(COUNTS_PER_HOP / max(np.median(sums[:, 0]), 1), 1, 32))
     guess = _standardised(_first_guess(sums, weights, graph, n_hops))
-    score = guess
+    score, evidence = guess, []
     for _ in range(ROUNDS):
         normal = score <= np.quantile(score, BOTTOM) if reference is None else reference
         top = ~normal & (score >= np.quantile(score[~normal], 1 - TOP))
@@ -70,9 +71,11 @@ def score_malignancy(
         groups[rows[top]], groups[rows[normal]] = 0, 1
         both = counts.sums(groups, 2)
         changes = FoldChanges.of(genome, *both)
+        evidence.append(changes.autocorrelation())
         projected = _project(counts, rows, sums[:, 0], both.sum(axis=0), changes)
         score = _standardised(guess + _standardised(smooth(projected, graph, n_hops)))
-    return Malignancy(expit(SLOPE * (score - threshold_otsu(score))), normal, changes.autocorrelation())
+    # Later rounds choose their spots by a profile, and so find some autocorrelation even in noise.
+    return Malignancy(expit(SLOPE * (score - threshold_otsu(score))), normal, evidence[0])
 
 
 def _standardised(values: Array) -> Array:

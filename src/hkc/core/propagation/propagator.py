@@ -78,7 +78,7 @@ class Propagator:
         )
         labels, confidence = label_spots(self.tiling, labeller, owner, evidence.marks, label="propagating labels")
         unfamiliar = ~fit.resembles_mark[owner] & (evidence.marks < 0) & (evidence.weak_labels < 0)
-        no_evidence = np.isinf(fit.log_prior).all(axis=1)[owner]
+        no_evidence = np.isinf(fit.log_prior.max(axis=1))[owner]
         unlabelled = no_evidence | (unfamiliar & evidence.unmatched)
         labels[unlabelled], confidence[unlabelled] = -1, 0
         return Propagated(labels, confidence, unfamiliar & ~unlabelled)

@@ -55,7 +55,7 @@ class Belief:
         likeness, k = np.zeros_like(values), values.shape[1]
         if not evidence.has_mark.any():
             return cls(values, likeness, None)
-        single = evidence.marked.any(axis=1)
+        single = evidence.marked.max(axis=1) > 0
         # A parent's mark speaks only against the classes that it rules out.
         targets = np.where(single[:, None], evidence.marked - 1 / k, (evidence.allowed - 1) / k)
         classes = np.where(single, evidence.marked.argmax(axis=1), k)

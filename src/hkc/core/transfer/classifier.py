@@ -75,11 +75,11 @@ class Head:
         return cls(head.lda, float(_TEMPERATURES[temperature]), float(_TRUSTS[trust]), accuracy)
 
     def discriminants(self) -> Discriminants:
-        """For points without their shift. All classes are equally likely: the next section has another composition."""
+        """For points without their shift."""
         lda = self.lda
         centre = np.average(lda.means, axis=0, weights=lda.sizes)
         means = centre + (lda.means - centre) * (lda.sizes / (lda.sizes + self.prior_spots).clip(1))[:, None]
-        return replace(lda, means=means).discriminants(constants.SHRINKAGE, np.ones(len(means)))
+        return replace(lda, means=means).discriminants(constants.SHRINKAGE, lda.sizes**constants.SIZE_POWER)
 
     def shift(self, points: Array, *, lopsided: bool = False) -> Array:
         """What is left of a batch's mean once its composition is accounted for.

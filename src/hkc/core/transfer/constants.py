@@ -14,6 +14,8 @@ SAMPLE_SIZE = 24_000
 UNLABELLED = 0.25
 #: The share of the mean variance that is added to the covariance. It is large, since other sections vary otherwise.
 SHRINKAGE = 0.5
+#: A class is as likely as this power of its size, since the next section has another composition.
+SIZE_POWER = 0.5
 #: Spots that draw a leaf's mean to the centre. Found in these very data, a small leaf looks too distinct.
 PRIOR_SPOTS = 8.0
 #: The share of its probabilities that holds in another section, where none can be left out to measure that.

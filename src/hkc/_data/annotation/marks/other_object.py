@@ -40,7 +40,7 @@ def marks_by_position(source: AnnData, key: str, placing: Placing, column: str |
     placing.rows_of(placing.library_id)
     pairs = [(sources[target.name], target) for target in targets if target.name in sources]
     if len(sources) == len(targets) == 1:
-        pairs = [(*sources.values(), *targets)]
+        pairs = list(zip(sources.values(), targets, strict=True))
     if not pairs:
         raise ValueError(
             f"The other AnnData has the libraries {list(sources)}, and this one {[own.name for own in targets]}. "
