@@ -1,4 +1,4 @@
-"""Finding the cancer, beside infercnvpy and a constant; and whether shuffled gene order can tell clones."""
+"""Finding the cancer, beside infercnvpy and a constant; and telling clones from other differences."""
 
 import anndata as ad
 import harness
@@ -11,11 +11,12 @@ from sklearn.metrics import roc_auc_score
 import hkc
 from hkc._data import store
 from hkc._data.measures.copy_number import GenomeCounts
-from hkc.core.malignancy.copy_number import FoldChanges
+from hkc.core.malignancy.copy_number import clonal_difference
 from hkc.core.malignancy.genome import look_up_genes
 from hkc.core.malignancy.score import SLOPE
 
 TUMOURS = [*(f"her2_{section}" for section in harness.HER2), "melanoma_mel1_rep2"]
+HEALTHY = ["dlpfc_151673", "dlpfc_151674", "dlpfc_151510", "heart_4", "heart_5", "slideseq_ovary_8h"]
 
 
 def is_cancer(adata):
@@ -55,33 +56,43 @@ def finding(folders):
     print(f"SLOPE = {fit.coef_[0, 0]:.1f}")
 
 
-def against_shuffled_order(adata, left, right):
-    """The autocorrelation along the genome of the fold changes between two masks, and its z-score."""
-    data, rng = GenomeCounts.of(adata, store.read(adata, "hkc"), left | right, {}), np.random.default_rng(0)
-    changes = FoldChanges.of(data.genome, *data.counts.sums(np.where(left, 0, np.where(right, 1, -1)), 2))
-    orders = (rng.permutation(len(changes.values)) for _ in range(200))
-    null = [FoldChanges(data.genome, changes.values[own], changes.weights[own]).autocorrelation() for own in orders]
-    return {"Autocorrelation": (found := changes.autocorrelation()), "z": (found - np.mean(null)) / np.std(null)}
+def difference(adata, left, right, reference):
+    groups = np.select([left, right, reference], [0, 1, 2], -1)
+    data = GenomeCounts.of(adata, store.read(adata, "hkc"), groups >= 0, {})
+    return clonal_difference(data.genome, *data.counts.sums(groups, 3))[1]
+
+
+def planted_clones(adata):
+    """One random half of A1's cancer loses 30% of the counts of some chromosomes, or takes in normal spots."""
+    rng, cancer = np.random.default_rng(0), is_cancer(adata)
+    half, reference = rng.random(adata.n_obs) < 0.5, adata.obs["hkc_malignancy_reference"].to_numpy()
+    chromosomes, entries = look_up_genes(adata.var_names)["chromosome"], adata.X.tocoo()
+    for title, lost in {"nothing": [], "chromosome 18": ["18"], "chromosome 3": ["3"]}.items():
+        planted, thinned = adata.copy(), half[entries.row] & chromosomes.isin(lost).to_numpy()[entries.col]
+        planted.X.data = rng.binomial(planted.X.data.astype(int), np.where(thinned, 0.7, 1)).astype("f4")
+        yield (
+            f"Halves of A1's cancer; one loses {title}",
+            [difference(planted, cancer & half, cancer & ~half, reference)],
+        )
+    pure, normal = cancer & ~reference, reference & half
+    diluted = normal | (pure & half & (rng.random(adata.n_obs) < 0.2))
+    yield "The same; one is mixed with normal spots", [difference(adata, diluted, pure & ~half, reference & ~half)]
 
 
 def clones(folders):
-    rows, rng = {}, np.random.default_rng(0)
-    hkc.tl.hkc(adata := ad.read_h5ad(harness.section_path("her2_A1", folders)))
-    cancer, half = is_cancer(adata), rng.random(adata.n_obs) < 0.5
-    chromosomes, entries = look_up_genes(adata.var_names)["chromosome"], adata.X.tocoo()
-    for title, lost in {"none": [], "one chromosome": ["3"], "four chromosomes": ["3", "6", "9", "16"]}.items():
-        planted, thinned = adata.copy(), half[entries.row] & chromosomes.isin(lost).to_numpy()[entries.col]
-        planted.X.data = rng.binomial(planted.X.data.astype(int), np.where(thinned, 0.7, 1)).astype("f4")
-        rows[f"Random halves of A1's cancer; planted loss of {title}"] = against_shuffled_order(
-            planted, cancer & half, cancer & ~half
-        )
-    for name in ("dlpfc_151673", "slideseq_ovary_8h"):
-        hkc.tl.hkc(adata := ad.read_h5ad(harness.section_path(name, folders)), 4)
-        result = store.read(adata, "hkc")
-        for number, split in enumerate(result.tree.splits, 1):
-            sides = (np.isin(result.leaves, side) for side in split)
-            rows[f"Healthy: {name}, split {number}"] = against_shuffled_order(adata, *sides)
-    harness.publish("clones", pd.DataFrame(rows).T.rename_axis("Sides"), digits=3)
+    """Healthy sections are forced to have a cancer, and the splits within it are tested."""
+    sections = {name: ad.read_h5ad(harness.section_path(name, folders)) for name in (*HEALTHY, *TUMOURS)}
+    for adata in sections.values():
+        hkc.tl.hkc(adata, 12)
+        hkc.tl.malignancy(adata, min_evidence=-1)
+    scores = dict(planted_clones(sections["her2_A1"]))
+    for title, names in {"Healthy sections": HEALTHY, "Tumours": TUMOURS}.items():
+        scores[title] = np.concatenate([hkc.get.clones(sections[name])["z"].to_numpy(float) for name in names])
+    rows = {
+        title: {"Splits": len(z), "With z > 5": np.sum(np.greater(z, 5)), "Median z": np.median(z), "Highest z": max(z)}
+        for title, z in scores.items()
+    }
+    harness.publish("clones", pd.DataFrame(rows).T.rename_axis("Sides"), digits=0)
 
 
 def speed(folders):

@@ -55,6 +55,28 @@ def test_each_patient_has_their_own_profile_and_block_of_the_figure():
     assert len(heatmaps[0].images[0].get_array()) == 2
 
 
+@pytest.mark.parametrize("difference", ["clone", "state", "purity"])
+def test_only_another_copy_number_parts_two_clones(difference):
+    adata, chromosomes = planted()
+    rng, counts, xy = np.random.default_rng(1), adata.X.toarray(), adata.obsm["spatial"]
+    adata.obs["part"] = pd.Categorical(np.select([~adata.obs["cancer"], xy[:, 1] < 10], ["normal", "upper"], "lower"))
+    upper = (adata.obs["part"] == "upper").to_numpy()
+    if difference == "purity":
+        counts[upper] += counts[~adata.obs["cancer"]][: upper.sum()] * (rng.random((upper.sum(), 1)) < 0.5)
+    else:
+        changed = chromosomes == "5" if difference == "clone" else rng.random(adata.n_vars) < 0.05
+        counts[upper] = rng.binomial(counts[upper].astype(int), np.where(changed, 0.5, 1))
+    adata.X = sparse.csr_matrix(counts)
+    hkc.tl.mark(adata, "part")
+    hkc.tl.nest(adata, {"cancer": ["upper", "lower"]})
+    hkc.tl.malignancy(adata, reference="normal")
+    assert len(table := hkc.get.clones(adata, "hkc_name")) == 1
+    assert table["z"].item() > 10 if difference == "clone" else table["z"].item() < 3
+    assert [text.get_text() for text in hkc.pl.hkc_copy_number(adata, "hkc_name")["tree"][0].texts] == [
+        f"{max(table['z'].item(), 0):.0f}"
+    ]
+
+
 def test_the_users_positions_come_first():
     adata, chromosomes = planted()
     adata.var = adata.var.assign(chromosome="chr" + chromosomes, start=np.arange(adata.n_vars) * 1e5)

@@ -1,6 +1,6 @@
 """A stored result as tables and text."""
 
-from ._copy_number import copy_number
+from ._copy_number import clones, copy_number
 from ._differential_expression import differential_expression
 from ._margin import margin
 from ._modalities import modalities
@@ -11,6 +11,7 @@ from ._study import comparison, pseudobulk, sharing
 from ._tree import evidence, newick, split_markers, tree
 
 __all__ = [
+    "clones",
     "comparison",
     "copy_number",
     "differential_expression",

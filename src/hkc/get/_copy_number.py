@@ -56,3 +56,32 @@ def copy_number(
         sizes[data.samples.table.index != str(sample)] = 0
     means = np.ma.masked_array(profiles, np.broadcast_to(sizes[..., None] == 0, profiles.shape)).mean(axis=0)
     return pd.DataFrame(means.filled(np.nan).T, data.counts.names[data.genome.columns], list(masks))
+
+
+def clones(adata: AnnData, key: str = "hkc", *, table_key: str | None = None) -> pd.DataFrame:
+    """For each split within the cancer, how strongly its two sides differ in inferred copy number.
+
+    Gains and losses change neighbouring genes together, and a change of cell state does not. So the statistic is the
+    autocorrelation of the sides' log fold changes along the chromosomes, and its null is that of shuffled gene order.
+    The profile that both sides share is regressed out, since a side with more stroma has a weaker copy of it.
+
+    Parameters
+    ----------
+    adata
+        Holds a result of :func:`hkc.tl.malignancy`.
+    key
+        Where the result is. ``"hkc_name"`` tests the tree of the labels.
+
+    Returns
+    -------
+    One row for each ``sample`` and ``split`` whose sides are both mostly called cancer. ``n_left`` and ``n_right`` are
+    their called spots. A ``z`` above 5 suggests two clones. A low one does not prove that there is only one.
+
+    See Also
+    --------
+    copy_number, hkc.pl.hkc_copy_number
+    """
+    result = store.read_tree(adata := plain_table(adata, table_key), key)
+    with scanpy_threads(None):
+        data, found = stored_counts(adata, key, result)
+        return data.clones(result, found)

@@ -33,6 +33,10 @@ if TYPE_CHECKING:
     from hkc.pl._common import Save
 
 _SCORE_COLOURS = "PuOr_r"
+_CAPTION = (
+    "chromosome\nIn brackets: the share of a region that is called cancer. On the tree: the z-score of a difference in "
+    "copy number."
+)
 #: The height of a region's row, and the least of a sample's block, in inches.
 _ROW, _BLOCK = 0.2, 1.15
 
@@ -50,6 +54,7 @@ def hkc_copy_number(
     """Draw a heatmap of each region's inferred copy number, with the dendrogram and the malignancy score.
 
     Gains are red and losses blue. Each sample of a study gets a block with its own regions and its largest section.
+    Splits within the cancer show the z-score of :func:`hkc.get.clones`.
 
     Parameters
     ----------
@@ -74,6 +79,7 @@ def hkc_copy_number(
     with scanpy_threads(None):
         data, found = stored_counts(adata, key, result)
         profiles, sizes = data.profiles(masks, found.reference)
+        clones = data.clones(result, found)
     names = list(data.samples.table.index)
     for name in (wanted := names if samples is None else list(map(str, np.atleast_1d(samples)))):
         check_choice("samples", name, names)
@@ -84,14 +90,16 @@ def hkc_copy_number(
 
     heights = [max(_ROW * np.count_nonzero(sizes[code]), _BLOCK if len(shown) > 1 else 2.2) for code in shown]
     figure = plt.figure(figsize=(11, sum(heights) + 0.25 * len(shown) + 0.8), layout="constrained")
-    ratios: dict[str, Any] = {"height_ratios": heights, "width_ratios": (0.7, 8, 2.2 if len(shown) == 1 else 1.3)}
+    ratios: dict[str, Any] = {"height_ratios": heights, "width_ratios": (1, 8, 2.2 if len(shown) == 1 else 1.3)}
     grid = figure.subplots(len(shown), 3, squeeze=False, **ratios)
     for code, (tree, heatmap, tissue) in zip(shown, grid, strict=True):
         leaves, own = np.flatnonzero(sizes[code]), data.samples.codes == code
-        _tree(tree, result, leaves)
+        _tree(tree, result, leaves, clones[clones["sample"] == names[code]])
         _heatmap(heatmap, profiles[code, leaves], data.genome.chromosomes, norm)
         called = [np.mean(found.scores[masks[leaf] & own] > 0.5) for leaf in leaves]
-        captions = [f"{leaf_caption(result, int(leaf))} ({share:.0%})" for leaf, share in zip(leaves, called, strict=True)]
+        captions = [
+            f"{leaf_caption(result, int(leaf))} ({share:.0%})" for leaf, share in zip(leaves, called, strict=True)
+        ]
         heatmap.set_yticks(range(len(leaves)), captions)
         heatmap.set_title(literal(names[code]), loc="left", size=9, weight="bold", pad=2)
         panel = Panel(tissue, tissue.transData, max(sections, key=lambda section: own[section.rows].sum()))
@@ -99,7 +107,7 @@ def hkc_copy_number(
         panel.frame(Affine2D(), None, "")
         if panel.section.microns:
             scale_bar(tissue, panel.section.microns, size=6)
-    grid[-1, 1].set_xlabel("chromosome; in brackets, the share of a region that is called cancer", size=8)
+    grid[-1, 1].set_xlabel(_CAPTION, size=8)
     bars = (
         (norm, "RdBu_r", "inferred copy number (log₂ against the reference)"),
         (Normalize(0, 1), _SCORE_COLOURS, "malignancy"),
@@ -113,14 +121,21 @@ def hkc_copy_number(
     return finish(axes, grid[0, 1], "hkc_copy_number", show, save)
 
 
-def _tree(ax: Axes, result: Result, leaves: Array) -> None:
-    """The tree of the regions that a sample has. A column of labels has none."""
+def _tree(ax: Axes, result: Result, leaves: Array, clones: pd.DataFrame) -> None:
+    """The tree of the regions that a sample has, with the z-scores of `clones`. A column of labels has no tree."""
     tree: Dendrogram = result.tree.prune(np.isin(range(result.tree.n_leaves), leaves))
     places: dict[tuple[int, ...], tuple[float, float]] = {(leaf,): (0, leaf) for leaf in range(tree.n_leaves)}
+    z_scores = {
+        frozenset(np.flatnonzero(np.isin(leaves, np.concatenate(result.tree.splits[split - 1])))): z
+        for split, z in zip(clones["split"], clones["z"], strict=True)
+    }
     for left, right in () if result.is_column else tree.splits[::-1]:
         (x1, y1), (x2, y2) = places[left], places[right]
-        x, _ = places[left + right] = max(x1, x2) + 1, (y1 + y2) / 2
+        x, y = places[left + right] = max(x1, x2) + 1, (y1 + y2) / 2
         ax.plot([x1, x, x, x2], [y1, y1, y2, y2], color=INK, linewidth=0.8)
+        if (z := z_scores.get(frozenset(left + right))) is not None:
+            box = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": INK, "linewidth": 0.5}
+            ax.text(x, y, f"{max(z, 0):.0f}", size=6, color=INK, ha="center", va="center", bbox=box)
     colours = [result.colours[leaf] for leaf in leaves]
     ax.scatter(np.zeros(len(leaves)), range(len(leaves)), c=colours, marker="s", s=45, zorder=3, clip_on=False)
     ax.set(xlim=(max(x for x, _ in places.values()) + 0.3, -0.1), ylim=(len(leaves) - 0.5, -0.5))

@@ -11,7 +11,7 @@ import pandas as pd
 from hkc._data import store
 from hkc._data.read.counts import gene_positions, read_counts
 from hkc._data.read.samples import Samples, read_samples
-from hkc.core.malignancy.copy_number import FoldChanges
+from hkc.core.malignancy.copy_number import FoldChanges, clonal_difference
 from hkc.core.malignancy.genome import Genome
 
 if TYPE_CHECKING:
@@ -60,6 +60,24 @@ class GenomeCounts:
                 changes = FoldChanges.of(self.genome, own.counts[sample, 0], normal.counts[sample, 0])
                 profiles[sample, column], sizes[sample, column] = changes.profile(), own.sizes[sample, 0]
         return profiles, sizes
+
+    def clones(self, result: Result, found: store.StoredMalignancy) -> pd.DataFrame:
+        """A row for each sample and split whose two sides are both mostly called cancer. Only called spots count."""
+        shape, cancer = (len(self.samples.table), result.tree.n_leaves), found.scores > 0.5
+        normal = self.counts.sums_by_sample(self.samples.codes, found.reference - 1, (shape[0], 1))
+        called = self.counts.sums_by_sample(self.samples.codes, np.where(cancer, result.leaves, -1), shape)
+        rows = []
+        for code, sample in enumerate(self.samples.table.index):
+            leaves = result.leaves[(self.samples.codes == code) & (result.leaves >= 0)]
+            sizes = np.bincount(leaves, minlength=shape[1])
+            for split, sides in enumerate(result.tree.splits, 1):
+                n_called = [called.sizes[code, list(side)].sum() for side in sides]
+                needed = [max(MIN_SPOTS, sizes[list(side)].sum() / 2) for side in sides]
+                if np.greater_equal(n_called, needed).all():
+                    left, right = (called.counts[code, list(side)].sum(axis=0) for side in sides)
+                    difference = clonal_difference(self.genome, left, right, normal.counts[code, 0])
+                    rows.append((sample, split, *n_called, *difference))
+        return pd.DataFrame(rows, columns=["sample", "split", "n_left", "n_right", "autocorrelation", "z"])
 
 
 def stored_counts(adata: AnnData, key: str, result: Result) -> tuple[GenomeCounts, store.StoredMalignancy]:

@@ -18,6 +18,8 @@ CLIP = 2
 BIOLOGICAL_VARIANCE = 0.1
 #: Genes nearer than this in rank may share their regulation.
 MIN_LAG = 5
+#: Shuffles of the genes' order, from which the null's mean and standard deviation are taken.
+N_SHUFFLES = 100
 
 
 class FoldChanges(NamedTuple):
@@ -57,3 +59,19 @@ class FoldChanges(NamedTuple):
         weighted = self.values * self.weights
         covariance = weighted @ self._lagged(weighted) / (self.weights @ self._lagged(self.weights))
         return float(covariance / max(np.average(self.values**2, weights=self.weights), 1e-12))
+
+
+def clonal_difference(genome: Genome, left: Array, right: Array, reference: Array) -> tuple[float, float]:
+    """How two parts of a cancer differ along the genome: the autocorrelation, and its z-score among shuffled genes.
+
+    The arguments are summed counts. A part with more stroma has a weaker copy of the same profile, so the profile that
+    both share is regressed out first.
+    """
+    shared = FoldChanges.of(genome, left + right, reference).profile(without_self=True)
+    changes = FoldChanges.of(genome._replace(covariates=np.c_[genome.covariates, shared]), left, right)
+    rng, null = np.random.default_rng(0), []
+    for _ in range(N_SHUFFLES):
+        order = rng.permutation(len(changes.values))
+        null.append(FoldChanges(genome, changes.values[order], changes.weights[order]).autocorrelation())
+    observed = changes.autocorrelation()
+    return observed, float((observed - np.mean(null)) / max(np.std(null), 1e-12))

@@ -34,7 +34,7 @@ CLIP = 3
 #: errors for 3,000 genes.
 MIN_AUTOCORRELATION = 0.0075
 #: The log odds of cancer for each standard deviation above the threshold. `benchmarks/malignancy.py` fits it.
-SLOPE = 2.0
+SLOPE = 1.8
 
 
 class Malignancy(NamedTuple):

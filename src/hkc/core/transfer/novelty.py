@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 #: Steps towards the best mixture of leaves, so that borders and gradients are in distribution.
 _FRANK_WOLFE_STEPS = 4
+#: Rounds of finding the best matches, and shifting by their mean.
+_MATCHING_ROUNDS = 5
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ class Mahalanobis:
         Tissue that the reference lacks would drag a shift along that is estimated from all spots.
         """
         shift = np.zeros(smoothed.shape[1], np.float32)
-        for _ in range(constants.ROUNDS):
+        for _ in range(_MATCHING_ROUNDS):
             leaves, distances = self.nearest(smoothed - shift)
             best = distances <= np.quantile(distances, 2 * constants.MATCHING)
             shift = (smoothed - self.means[leaves])[best].mean(axis=0)
