@@ -16,7 +16,15 @@ from hkc.core.malignancy.genome import look_up_genes
 from hkc.core.malignancy.score import SLOPE
 
 TUMOURS = [*(f"her2_{section}" for section in harness.HER2), "melanoma_mel1_rep2"]
-HEALTHY = ["dlpfc_151673", "dlpfc_151674", "dlpfc_151510", "heart_4", "heart_5", "slideseq_ovary_8h"]
+HEALTHY = [
+    "dlpfc_151673",
+    "dlpfc_151674",
+    "heart_4",
+    "heart_5",
+    "mob_rep12",
+    "slideseq_cerebellum_10k",
+    "slideseq_ovary_8h",
+]
 
 
 def is_cancer(adata):
