@@ -31,7 +31,7 @@ class Weights(NamedTuple):
     marks: tuple[float, ...]
 
 
-WEIGHTS = Weights(branch=(1.49, 3.78), share=(0.38, 0.34), marks=(-6.28, 3.15, 0.77, -1.39, 6.24, 2.6))
+WEIGHTS = Weights(branch=(1.65, 3.76), share=(0.46, 0.39), marks=(-6.01, 3.18, 0.73, -1.26, 6.27, 2.73))
 #: The log odds that a label from markers is right: with no lead over the next, and for the log of one plus its lead.
 MARKER_WEIGHTS = (-1.48, 2.21)
 #: How often a named branch is right in a single section.

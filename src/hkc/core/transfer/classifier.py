@@ -64,12 +64,14 @@ class Head:
             left_out = batches == batch
             others = cls.fit(points, Classes(np.where(left_out, -1, labels), k), batches)
             rows = left_out & (labels >= 0)
-            scores.append(others.discriminants().shifted(others.shift(points[left_out]))(points[rows]))
+            shifts = [others.shift(points[left_out], lopsided=reading) for reading in (False, True)]
+            scores.append([others.discriminants().shifted(shift)(points[rows]) for shift in shifts])
             truth.append(labels[rows])
-        all_scores, all_truth = np.vstack(scores), np.concatenate(truth)
-        right, sizes = all_scores.argmax(axis=1) == all_truth, np.bincount(all_truth, minlength=k)
+        readings, all_truth = np.concatenate(scores, axis=1), np.concatenate(truth)
+        chosen, spots = readings[0].argmax(axis=1), np.arange(len(all_truth))
+        right, sizes = chosen == all_truth, np.bincount(all_truth, minlength=k)
         accuracy = np.where(sizes > 0, np.bincount(all_truth, right, k) / sizes.clip(1), np.nan)
-        highest = np.array([softmax(all_scores / temperature, axis=1).max(axis=1) for temperature in _TEMPERATURES])
+        highest = np.array([softmax(readings / t, axis=2).mean(axis=0)[spots, chosen] for t in _TEMPERATURES])
         errors = np.array([((trust * highest - right) ** 2).mean(axis=1) for trust in _TRUSTS])
         trust, temperature = np.unravel_index(errors.argmin(), errors.shape)
         return cls(head.lda, float(_TEMPERATURES[temperature]), float(_TRUSTS[trust]), accuracy)
