@@ -97,7 +97,6 @@ def h1(folders):
         "Preset, tuned against labels, seed 0": runs[0],
         "Preset, tuned against labels, mean of 5 seeds": np.mean(runs, axis=0),
         "Preset, no labels": np.mean([unaided(seed, preset="paper") for seed in SEEDS], axis=0),
-        "Default, no labels": np.mean([unaided(seed) for seed in SEEDS], axis=0),
         "Bisect-Kmeans": np.mean([scores(**bisect(embedding, 7, seed)) for seed in SEEDS], axis=0),
         "Bisect-Kmeans (quoted)": (0.39, 0.46, 0.55, np.nan),
         "SpecWRSC (quoted)": (0.26, 0.41, 0.58, np.nan),

@@ -95,7 +95,7 @@ def main():
     with threads(1):
         times = {name: [min(harness.timed(f) for _ in range(20)) for f in pair] for name, pair in pairs.items()}
     ratios = {name: theirs / ours for name, (ours, theirs) in times.items()}
-    harness.publish("lanes", pd.DataFrame({"Plain numba's time over ours": ratios}).rename_axis("Loop"), digits=1)
+    harness.publish("simd", pd.DataFrame({"Plain numba's time over ours": ratios}).rename_axis("Loop"), digits=1)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,10 @@ os.environ.pop("MPLBACKEND", None)
 shutil.copytree(HERE.parent / "tutorials", HERE / "tutorials", dirs_exist_ok=True)
 
 project, author, release = "hkc", "the scanpy-hkc developers", installed("scanpy-hkc")
-extensions = ["myst_nb"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon"]
+autodoc_typehints = "none"
+default_role = "literal"
+napoleon_use_rtype = False
 exclude_patterns = ["_build"]
 html_theme = "furo"
 myst_heading_anchors = 3
@@ -21,9 +24,9 @@ nb_execution_mode = "force"
 nb_execution_in_temp = True
 nb_execution_raise_on_error = True
 nb_execution_timeout = 600
-if not (DATA / "sections").is_dir():
-    print(f"No real sections in {DATA}, so only the quick start is run. Set HKC_DATA to run all notebooks.")
-    nb_execution_excludepatterns = ["her2.ipynb", "slideseq.ipynb", "instruments.ipynb"]
+# A notebook whose data are not under HKC_DATA keeps its stored outputs.
+NEEDS = {"her2.ipynb": "more/her2_G2.h5ad", "slideseq.ipynb": "further", "instruments.ipynb": "instruments"}
+nb_execution_excludepatterns = [name for name, path in NEEDS.items() if not (DATA / path).exists()]
 
 
 def link_the_copies(app, name, source):

@@ -7,13 +7,20 @@ from pathlib import Path
 
 import pytest
 
+import hkc
+
 ROOT = Path(__file__).parents[1]
 
 
-@pytest.mark.parametrize("name", ["write_api.py", "write_constants.py"])
-def test_the_generated_pages_are_those_of_the_code(name):
-    script = runpy.run_path(str(ROOT / "docs" / name))
-    assert script["PAGE"].read_text(encoding="utf-8") == script["page"](), f"run `python docs/{name}`"
+def test_the_listed_constants_are_those_of_the_code():
+    script = runpy.run_path(str(ROOT / "docs" / "write_constants.py"))
+    assert script["PAGE"].read_text(encoding="utf-8") == script["page"](), "run `python docs/write_constants.py`"
+
+
+def test_the_api_page_lists_every_public_function():
+    modules = ("tl", "pl", "get", "io", "pp", "metrics", "datasets")
+    public = {f"{module}.{name}" for module in modules for name in getattr(hkc, module).__all__}
+    assert set(re.findall(r"^   (\w+\.\w+)$", (ROOT / "docs" / "api.rst").read_text("utf-8"), re.MULTILINE)) == public
 
 
 @pytest.mark.parametrize(

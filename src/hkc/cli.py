@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 #: Options that go to `hkc.tl.hkc` under the same name.
 _PASSED_ON: dict[str, tuple[type, str]] = {
     "layer": (str, "layer with the expression (default: X)"),
-    "use_rep": (str, "key in .obsm of ready-made attributes"),
+    "use_rep": (str, "key in .obsm of a ready-made embedding"),
     "spatial_key": (str, "key in .obsm of the positions (default: spatial)"),
     "library_key": (str, "column of .obs that names the section"),
     "batch_key": (str, "column of .obs that names the batch (default: the section)"),
@@ -38,7 +38,7 @@ def _scale(text: str) -> float | str:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="hkc", description="Find the regions of a tissue, and how they nest.")
+    parser = argparse.ArgumentParser(prog="hkc", description="Find the spatial domains of a tissue, and how they nest.")
     add = parser.add_argument
     add(
         "input",
@@ -60,17 +60,19 @@ def _parser() -> argparse.ArgumentParser:
         "--names",
         type=Path,
         metavar="JSON",
-        help="apply names from the report; an input that holds their tree is not clustered again",
+        help="apply labels from the report; an input that holds their tree is not clustered again",
     )
     add(
         "--marks",
         action="append",
         metavar="[LIBRARY=]FILE",
-        help="GeoJSON or CSV of marked spots, whose names are then spread; may be repeated",
+        help="GeoJSON or CSV of marked spots, whose labels are then propagated; may be repeated",
     )
-    add("--model", type=Path, metavar="FILE", help="take regions and names from this model, in place of clustering")
-    add("--write-model", type=Path, metavar="FILE", help="also save the names as a model")
-    add("--marks-column", help="the column of a table of marks that holds the names")
+    add(
+        "--model", type=Path, metavar="FILE", help="transfer regions and labels from this model, in place of clustering"
+    )
+    add("--write-model", type=Path, metavar="FILE", help="also save the labels as a model")
+    add("--marks-column", help="the column of a table of marks that holds the labels")
     add(
         "--marks-scale",
         type=_scale,

@@ -1,1 +1,1 @@
-"""From what was read to what is stored: input, graph, attributes, model, result."""
+"""From what was read to what is stored: input, graph, embedding, model, result."""

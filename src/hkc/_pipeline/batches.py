@@ -1,4 +1,4 @@
-"""Take the batches' effects out of attributes, and say where they remain."""
+"""Take the batches' effects out of an embedding, and say where they remain."""
 
 from __future__ import annotations
 

@@ -97,13 +97,13 @@ def _fit_projection(
 ) -> tuple[Fitted, list[float] | None]:
     """Also the size of the batches' effect on each view, if they have one. Genes are then chosen within batches."""
     fitted = learn_projection(source, sample, recipe, rng)
-    points = Points(fitted.attributes, sample.layout.graph, fitted.project.views)
+    points = Points(fitted.embedding, sample.layout.graph, fitted.project.views)
     batches = np.unique(sample.layout.batches, return_inverse=True)[1]
     if (effects := find_effects(points, batches, fitted.project.recipe.correct_sections, rng)) is None:
         return fitted, None
     source = replace(source, kind=fitted.project.recipe.values)
     within = learn_projection(source, sample, replace(recipe, within_batches=True), rng)
-    points = Points(within.attributes, sample.layout.graph, within.project.views)
+    points = Points(within.embedding, sample.layout.graph, within.project.views)
     return (within, effects) if can_be_corrected(points, batches, recipe.correct_sections) else (fitted, None)
 
 

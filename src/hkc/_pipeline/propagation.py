@@ -59,7 +59,7 @@ def check_classes(result: Result) -> None:
     if len(classes := classes_of(result)) < 2:
         found = f"only {classes[0]!r} has been given" if classes else "none has been given"
         raise ValueError(
-            f"Label propagation needs two names or more on the clustered spots, and {found}. Mark some spots of each "
+            f"Label propagation needs two labels or more on the clustered spots, and {found}. Mark some spots of each "
             "region with `hkc.tl.mark`, name branches with `hkc.tl.annotate`, or pass `markers`. One label such "
             "as 'other' may stand for all the rest."
         )

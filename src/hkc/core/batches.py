@@ -45,7 +45,7 @@ class Batches(NamedTuple):
     means: Array
     #: The covariance of spots with their neighbours, which is that of regions.
     spatial: Array
-    #: The variance of each attribute within batches.
+    #: The variance of each column within batches.
     variance: Array
 
     @classmethod

@@ -124,7 +124,7 @@ class HKC(ClusterMixin, BaseEstimator):
         Parameters
         ----------
         X
-            Attributes, one row a point: a dense NumPy or Dask array.
+            An embedding, one row a point: a dense NumPy or Dask array.
         y
             Ignored.
         graph

@@ -30,7 +30,7 @@ def choose_method(request: Request, n: int) -> Method:
 
 
 def components_of(kernel: str) -> Components:
-    """The attributes that the kernel of that name reads."""
+    """The embedding that the kernel of that name reads."""
     return VIEWS if kernel == "fitted" else WHITENED
 
 

@@ -53,7 +53,7 @@ def simulate(
     layout
         ``"nested"``: six regions of tumour and normal tissue. ``"layers"``: six curved
         layers, two of them thin. ``"rare"``: four regions, one with 2% of the cells.
-        ``"islands"``: four regions, one in five pieces.
+        ``"islands"``: four regions, one in five patches.
     lattice
         Free positions, a square grid or a hexagonal one.
     mean_counts

@@ -25,7 +25,7 @@ def copy_number(
     """Each region's inferred copy number, as log₂ against the reference of :func:`hkc.tl.malignancy`.
 
     It is the weighted mean of the log fold changes of 101 genes along the chromosome. So it is relative, and
-    regulation shows in it too: healthy regions differ by 0.1 to 0.2.
+    regulation shows in it too. :func:`clones` tests whether two regions differ.
 
     Parameters
     ----------

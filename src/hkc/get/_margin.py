@@ -39,12 +39,12 @@ def margin(
         its level. ``scores`` is the t of the samples' slopes, with ``pvals`` and Benjamini and Hochberg's
         ``pvals_adj``. Without samples, the score only ranks the genes. ``n_samples`` have ten counts of it.
 
-        ``"course"``: one row a gene and one column a band, headed by its middle. The values are normalised
-        logarithms of each band's summed counts, as a mean over the samples.
+        ``"course"``: the distance profiles, one row a gene and one column a band, headed by its middle. The values are
+        normalised logarithms of each band's summed counts, as a mean over the samples.
 
         ``"composition"``: one row a ``sample``, ``distance`` and ``name``, with its ``n_obs`` and ``share``.
     column
-        Give the composition by this column of ``.obs``, such as cell types, in place of the names.
+        Give the composition by this column of ``.obs``, such as cell types, in place of the labels.
     gene_symbols
         Column of ``.var`` with the names to show for the genes.
     """

@@ -16,10 +16,10 @@ if TYPE_CHECKING:
 
 
 def names(adata: AnnData, key: str = "hkc", *, table_key: str | None = None) -> pd.DataFrame:
-    """The names, one row each, a parent before its children and otherwise in your order.
+    """The labels, one row each, a parent before its children and otherwise in your order.
 
     The columns are ``parent`` (``""`` for none, as :func:`hkc.tl.nest` takes it), ``level`` (1 is the coarsest),
-    ``color``, ``n_obs`` (the spots of the name and of all below it) and ``n_marks`` (those marked with this name).
+    ``color``, ``n_obs`` (the spots of the label and of all below it) and ``n_marks`` (those marked with it).
     """
     table = plain_table(adata, table_key)
     annotation = store.read(table, store.owner(table, key), quiet=True).annotation

@@ -22,7 +22,7 @@ def patches(adata: AnnData, key: str = "hkc", *, near: Any = None, table_key: st
     """One row for each patch of each region, the largest of a region first.
 
     The patches and their ids are those of :func:`hkc.tl.patches`; without that call, the connected ones. Regions go
-    by their names, if they have any.
+    by their labels, if they have any.
 
     Parameters
     ----------

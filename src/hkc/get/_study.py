@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 def comparison(adata: AnnData, key: str = "hkc", *, samples: bool = False) -> pd.DataFrame:
     """What :func:`hkc.tl.compare` found, one row a split.
 
-    ``left`` and ``right`` are the labels on each side. ``effect`` is the log₂ change in their ratio
+    ``left`` and ``right`` are the regions on each side. ``effect`` is the log₂ change in their ratio
     against the reference group, with its 95% interval; of several groups, the largest. ``pvals`` tests
     all groups at once, and ``pvals_adj`` is Benjamini and Hochberg's over the splits. Each
     ``mean <group>`` is the left side's mean share of the branch. A split that too few samples have gets NaN.
@@ -116,7 +116,7 @@ def pseudobulk(
     key
         Where the result is, or any categorical column of ``.obs``.
     regions
-        Leaves, branches or names, as :func:`hkc.tl.annotate` takes them; by default each leaf.
+        Leaves, branches or labels, as :func:`hkc.tl.annotate` takes them; by default each leaf.
     patches
         Sum each patch of :func:`patches` apart, and give its id in ``obs[key + "_patch"]``.
     layer

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 def tree(adata: AnnData, key: str = "hkc", *, finest: bool = False) -> pd.DataFrame:
     """The tree, one row a node, a parent before its children.
 
-    A leaf goes by its label, and a branch by the split that divides it (``"split 2"``).
+    A leaf goes by its number, and a branch by the split that divides it (``"split 2"``).
     :func:`hkc.tl.annotate` takes both. The columns are ``parent``, ``side``, ``split``,
     ``leaves``, ``name``, ``n_obs``, ``height`` and ``support``. If a side of some split differs from the other
     mostly by its low total counts, ``few_counts`` marks it. With `finest` it is the whole stored
@@ -55,9 +55,9 @@ def tree(adata: AnnData, key: str = "hkc", *, finest: bool = False) -> pd.DataFr
 
 
 def newick(adata: AnnData, key: str = "hkc") -> str:
-    """The tree in Newick's format, with branch lengths, names where given, and any support as node labels.
+    """The tree in Newick's format, with branch lengths, labels where given, and any support on the nodes.
 
-    Leaves that share a name get their label after it.
+    Leaves that share a label get their number after it.
     """
     result = store.read(adata, key)
     dendrogram, shared = result.tree, result.titles

@@ -31,10 +31,10 @@ def write_model(
     random_state: Seed = 0,
     n_jobs: int | None = None,
 ) -> None:
-    """Save the names, their nesting and colours, and the tree, as a model that :func:`hkc.tl.transfer` applies.
+    """Save a model for label transfer by :func:`hkc.tl.transfer`: the labels, their hierarchy and colours, the tree.
 
     The file is HDF5, of a few hundred kB. It holds averages over regions, and no spot's counts, position or id.
-    With two sections or more, it records how often each name is right in a section that was left out.
+    With two sections or more, it records how often each label is right in a section that was left out.
 
     Parameters
     ----------
@@ -46,7 +46,7 @@ def write_model(
         Where the result is.
     library_key
         The column that names the sections, if the result does not know it, as when a reference has been joined
-        with a section that was named from it.
+        with a section that was labelled from it.
     gene_symbols
         Save the genes under the names in this column of ``.var``.
     table_key, random_state, n_jobs

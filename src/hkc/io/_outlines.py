@@ -41,8 +41,8 @@ def write_outlines(
     """Write each patch of each region as a polygon with its holes.
 
     The patches are the rows of :func:`hkc.get.patches`, and ``properties.patch`` is their id.
-    The GeoJSON has QuPath's layout for annotations. A region's name, or else its label, is in
-    ``properties.classification.name``, beside its colour. A nested name is a derived class, such as
+    The GeoJSON has QuPath's layout for annotations. A region's label, or else its number, is in
+    ``properties.classification.name``, beside its colour. A nested label is a derived class, such as
     ``"cancer: invasive"``, with its parts in ``properties.classification.names``.
 
     Parameters

@@ -72,7 +72,7 @@ def hkc_margin(
     n_genes
         How many that are.
     column
-        Show the composition by this column of ``.obs``, in place of the names.
+        Show the composition by this column of ``.obs``, in place of the labels.
     gene_symbols
         Column of ``.var`` with the names of the genes.
     library_id

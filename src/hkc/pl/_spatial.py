@@ -124,7 +124,7 @@ def hkc_spatial(
     groups
         Colour only these leaves or branches, as :func:`hkc.tl.annotate` takes them.
     palette
-        A colour map's name, a list of colours, or a dict from labels or names to colours.
+        A colour map's name, a list of colours, or a dict from regions or labels to colours.
     outlines
         Draw each region's outline in place of its spots, so that the image shows.
     crop_coord

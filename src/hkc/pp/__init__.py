@@ -1,4 +1,4 @@
-"""From counts to node attributes and their WL embedding."""
+"""From counts to components and their WL embedding."""
 
 from ._image import image_features
 from ._sctransform import sctransform

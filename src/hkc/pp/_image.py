@@ -1,4 +1,4 @@
-"""The stain around each spot, as a modality."""
+"""The H&E around each spot, as a modality."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ def image_features(
     key_added: str = "X_image",
     copy: bool = False,
 ) -> AnnData | None:
-    """Describe a brightfield stain around each spot, for ``hkc.tl.hkc(adata, modalities=["X_image"])``.
+    """Compute colour features of the H&E around each spot, for ``hkc.tl.hkc(adata, modalities=["X_image"])``.
 
     The features are the mean and the spread of each colour's optical density, within 0.3 and 1 times the spots'
     spacing. Black areas and the glass around the section do not count.
@@ -60,7 +60,7 @@ def image_features(
 
     Returns
     -------
-    Sets ``.obsm[key_added]``, with NaN for the spots that have no stain around them.
+    Sets ``.obsm[key_added]``, with NaN for the spots that have no stained tissue around them.
     """
     data, scale = unwrap(adata, spatial_key, table_key, None), check_number("scale", scale, 0, np.inf)
     store.check_key(key_added)

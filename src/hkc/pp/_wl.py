@@ -50,12 +50,12 @@ def wl_embedding(
     n_hops
         Number of steps.
     use_rep
-        Key of the attributes in ``.obsm``. By default, `n_pcs` (15) z-scored components of the
+        Key of the embedding in ``.obsm``. By default, `n_pcs` (15) z-scored components of the
         normalised spatial genes.
 
     Returns
     -------
-    Sets ``.obsm[key_added]`` to the attributes after 0 to `n_hops` steps, side by side, with
+    Sets ``.obsm[key_added]`` to the embedding after 0 to `n_hops` steps, side by side, with
     NaN for left-out spots. With `copy`, returns a new AnnData instead.
     """
     check_anndata(adata)

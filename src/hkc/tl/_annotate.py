@@ -31,32 +31,38 @@ def annotate(
     table_key: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
-    """Name leaves or whole branches. Plots then use the names.
+    """Annotate regions or whole branches of the tree with labels. Plots then show the labels.
 
     Parameters
     ----------
     adata
         An AnnData or a SpatialData that holds a result of :func:`hkc.tl.hkc`.
     names
-        From a region to a name. A region is a leaf's label (``"3"``), the branch that a split divides
-        (``"split 14"``), one of its sides (``"split 14 left"``), an earlier name, or a tuple of these.
-        ``hkc.get.tree(adata, finest=True)`` lists them, also below the reported level. Several may share a
-        name, and a smaller branch overrides a larger one. A branch whose spots all get finer names becomes their
-        parent. Earlier names stay, and one that is renamed keeps its children. ``""`` removes a name, but marked
-        spots keep their marks; see :func:`delete_names`.
-        Or the path of a file that the viewer saved, or the text that it offers. A later download from a report takes
-        the place of an earlier one, and a file of another section is refused.
+        From a region to a label. A region is a leaf's number (``"3"``), the branch that a split divides
+        (``"split 14"``), one of its sides (``"split 14 left"``), an earlier label, or a tuple of these.
+        ``hkc.get.tree(adata, finest=True)`` lists them, also below the reported level. Several may share a label.
+
+        A smaller branch overrides a larger one. If you call a branch ``"cancer"``, and its two sides ``"invasive"``
+        and ``"in situ"``, then ``"cancer"`` becomes the parent of both. Earlier labels stay, and one that is renamed
+        keeps its children. ``""`` removes a label, but marked spots keep their marks; see :func:`delete_names`.
+
+        Or the path of a file that the viewer saved, or the text that it offers. A person's later download takes the
+        place of their earlier one, and a file of another section is refused.
     key
-        Where the result is. With the column of names, the regions are the names and their branches.
+        Where the result is. With the column of labels, the regions are the labels and their branches.
     palette
-        From a name to its colour, for all later plots.
+        From a label to its colour, for all later plots.
     table_key, copy
         As in :func:`hkc.tl.hkc`.
 
     Returns
     -------
     Sets ``.obs[key + "_name"]`` with its colours and Scanpy's dendrogram.
-    Leaves without a name keep their label there.
+    Regions without a label keep their number there.
+
+    See Also
+    --------
+    mark, nest, spread, suggest_names
 
     Examples
     --------
@@ -66,7 +72,7 @@ def annotate(
     if isinstance(names, str | os.PathLike):
         if not is_text_of_names(names) and not Path(names).is_file():
             raise FileNotFoundError(
-                f"{str(names)!r} is not a file of names from a report. To take names from a column of `.obs`, pass "
+                f"{str(names)!r} is not a file of labels from a report. To take labels from a column of `.obs`, pass "
                 "it to `hkc.tl.mark`. To name regions, pass a dict such as {'0': 'tumour'}."
             )
         adata = apply_file(adata, store.owner(adata, key), names, copy=copy)
@@ -80,7 +86,7 @@ def annotate(
         steps = _among_names(named, result, names)
     result = apply(result, *steps)
     if unknown := [name for name in palette or () if name not in result.annotation.names]:
-        raise KeyError(f"`palette` has {unknown}, and the names are {list(result.annotation.names)}.")
+        raise KeyError(f"`palette` has {unknown}, and the labels are {list(result.annotation.names)}.")
     store.update(adata := target_of(adata, copy=copy), own, apply(result, Recolour(palette or {})))
     return adata if copy else None
 

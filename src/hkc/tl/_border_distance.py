@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def border_distance(adata: AnnData, region: Any, key: str = "hkc", *, copy: bool = False) -> AnnData | None:
-    """Give each spot its signed distance to the border between a region and the other regions.
+    """Give each spot its signed Euclidean distance to the border between a region and the other regions.
 
     The edge of the tissue is no border. Distances stay within a library, and within a piece of tissue.
 
@@ -26,7 +26,7 @@ def border_distance(adata: AnnData, region: Any, key: str = "hkc", *, copy: bool
     adata
         Holds a result of :func:`hkc.tl.hkc`.
     region
-        A label, a name, a branch such as ``"split 2"``, or a tuple of these.
+        A label, a region's number, a branch such as ``"split 2"``, or a tuple of these.
     key
         Where the result is.
     copy
@@ -35,7 +35,7 @@ def border_distance(adata: AnnData, region: Any, key: str = "hkc", *, copy: bool
     Returns
     -------
     Sets ``.obs[key + "_distance"]``, in the unit of the positions and negative inside. It is NaN for
-    spots without a label, and in a piece that has no such border. A later call that changes the region warns
+    spots without a label, and in a piece of tissue that has no such border. A later call that changes the region warns
     that it is out of date. For µm, see :func:`margin`.
     """
     result = store.read_regions(adata, key, names=True)

@@ -31,12 +31,12 @@ def compare(
     covariates: str | Sequence[str] = (),
     copy: bool = False,
 ) -> AnnData | None:
-    """Test, for each split, whether the balance of its two sides differs between groups.
+    """Test for differential abundance along the tree, by a linear model of each split's log ratio.
 
-    Samples are the replicates, never spots. A sample's balance is the log ratio of its spots on the
-    left and on the right, so a region that grows shows at its own split and those above it, and
-    leaves the others alone. A sample that lacks the whole branch is left out of that test, and so is
-    a group with fewer than two samples left. No p-value is below that of a permutation of the groups.
+    Samples are the replicates, never spots. A sample's value is the log ratio of its spots on the left and on the
+    right, so a region that grows shows at its own split and those above it, and leaves the others alone. A sample
+    that lacks the whole branch is left out of that test, and so is a group with fewer than two samples left. The
+    p-value is an F-test's, and never below the least that a permutation of the groups could give.
 
     Parameters
     ----------
@@ -60,6 +60,14 @@ def compare(
     Returns
     -------
     Adds ``comparison`` to ``.uns[key]``, in place of an earlier one; read it with :func:`hkc.get.comparison`.
+
+    See Also
+    --------
+    hkc.get.comparison, hkc.pl.hkc_comparison, differential_expression
+
+    Examples
+    --------
+    >>> hkc.tl.compare(study, "treatment", sample_key="patient")
     """
     result = store.read_tree(adata, key)
     if not result.tree.splits:

@@ -24,11 +24,11 @@ def cut(
     splits: Collection[int] | None = None,
     copy: bool = False,
 ) -> AnnData | None:
-    """Keep the first ``n_clusters - 1`` splits, with no refit. The level may be coarser or finer.
+    """Cut the dendrogram at another number of regions, coarser or finer, with no refit.
 
-    The cut is a result in its own right, so plots take it as `key`. A joined region has the colour
-    of its largest leaf and the name that its leaves share. A divided one passes on its name and shades of
-    its colour. Confidences stay as they are, and :func:`rank_splits` adds the markers of further splits.
+    The cut is a result in its own right, so plots take it as `key`. A joined region has the colour of its largest
+    leaf and the label that its leaves share. A divided one passes on its label and shades of its colour.
+    Confidences stay as they are, and :func:`rank_splits` adds the markers of further splits.
 
     Parameters
     ----------
@@ -49,6 +49,15 @@ def cut(
     Returns
     -------
     Sets the same entries as :func:`hkc.tl.hkc`, under `key_added`.
+
+    See Also
+    --------
+    subcluster, hkc.pl.hkc_evidence
+
+    Examples
+    --------
+    >>> hkc.tl.cut(adata, 12)
+    >>> hkc.pl.hkc_spatial(adata, "hkc_12")
     """
     result = store.read(adata, key)
     k = check_level(result, n_clusters, splits)

@@ -48,7 +48,7 @@ def hkc(
     random_state: Seed = 0,
     n_jobs: int | None = None,
     copy: bool = False,
-    # From genes to attributes
+    # From genes to an embedding
     normalization: Literal["auto", "log", "sctransform", "none"] = "auto",
     gene_selection: Literal["auto", "moran", "variance", "spark", "sparkx"] = "auto",
     n_top_genes: int | None = None,
@@ -67,10 +67,11 @@ def hkc(
     tree_method: str = "divisive",
     refine: bool = True,
 ) -> AnnData | None:
-    """Find the regions of a tissue, and the tree in which they nest.
+    """Find the spatial domains of a tissue and their hierarchy, by divisive clustering with H-KC.
 
-    Normalises, chooses spatial genes, reduces them and links neighbours, as far as that is
-    not done or named yet, then runs :class:`hkc.HKC`. ``X`` is never altered. Set
+    Genes with a spatial pattern are reduced by PCA, and smoothed on the spatial graph into a Weisfeiler-Lehman
+    embedding. :class:`hkc.HKC` then divides the tissue with a distributional kernel (Zhang, Ting, Liang and Zhao).
+    Several sections are integrated, and share one tree. ``X`` is never altered. Set
     ``scanpy.settings.verbosity = 2`` to read what was assumed and done.
 
     Parameters
@@ -85,7 +86,7 @@ def hkc(
     use_raw
         Take it from ``.raw``. Control probes are left out of either.
     use_rep
-        Key of node attributes in ``.obsm``, or ``"X"``. They are used as they are: no
+        Key of an embedding in ``.obsm``, or ``"X"``. It is used as it is: no
         normalising, choice of genes, PCA or section correction.
     modalities
         Keys of ``.obsm`` or columns of ``.obs`` that count beside the expression, or alone if there is no ``X``:
@@ -108,22 +109,22 @@ def hkc(
     batch_key
         Column of ``.obs`` that names the batch, such as the slide; by default the section.
     correct_sections
-        Whether to remove the differences between batches that their make-up does not explain.
+        Whether to remove the differences between batches that their composition does not explain.
         ``"always"`` removes all, which suits batches that hold the same regions in like shares.
     table_key, elements_to_coordinate_systems
         For a SpatialData, as in Squidpy: its table, and the system in which each element's
         centroids are taken if the table has no positions.
     key_added
         Where to store the result. An earlier one there is removed, with its cuts and markers. Its
-        marks stay, and its names move to ``.obs[key_added + "_name_old"]``.
+        marks stay, and its labels move to ``.obs[key_added + "_name_old"]``.
     embedding_key
         Keep the smoothed, batch-corrected embedding that the regions came from under this key of ``.obsm``, such as
         ``"X_hkc"``. It serves :func:`scanpy.pp.neighbors` as `use_rep`. Left-out spots have NaN.
     random_state
         Seed.
     n_jobs
-        Threads, for BLAS too; by default all cores, or ``scanpy.settings.n_jobs`` if you changed it.
-        The result does not depend on it.
+        Threads, for BLAS too; by default all cores, or ``scanpy.settings.n_jobs`` if you changed it. For one
+        thread, pass 1 or set ``OMP_NUM_THREADS=1``. The result does not depend on it.
     copy
         Return a new AnnData instead of writing to `adata`.
     normalization
@@ -138,7 +139,7 @@ def hkc(
         Components to compute (29; 15 for the paper's kernels), or leading columns of `use_rep`
         (30 if its name has "pca" in it, else all).
     n_hops
-        Depth of the WL embedding. 0 clusters the attributes with no graph.
+        Depth of the WL embedding. 0 clusters the embedding with no graph.
     preset
         ``"paper"`` turns each option left at its default to the published pipeline: SCTransform,
         SPARK (SPARK-X above 3,000 spots), 15 components, six directed neighbours, seven hops,
@@ -153,6 +154,16 @@ def hkc(
     Sets ``.obs[key_added]`` (the regions, in the tree's order), ``.obs[key_added + "_confidence"]``,
     ``.obs[key_added + "_leaf_id"]``, ``.obs[key_added + "_finest"]``, ``.uns[key_added]`` (the tree and
     the parameters), ``.uns[key_added + "_colors"]`` and ``.uns["dendrogram_" + key_added]``.
+
+    See Also
+    --------
+    cut, malignancy, mark, hkc.pl.hkc_spatial, hkc.pl.hkc_dendrogram, hkc.get.regions
+
+    Examples
+    --------
+    >>> adata = hkc.datasets.simulate()
+    >>> hkc.tl.hkc(adata)
+    >>> hkc.pl.hkc_dendrogram(adata)
     """
     data, defaults = unwrap(adata, spatial_key, table_key, elements_to_coordinate_systems), preset_of(preset)
     store.check_key(key_added)

@@ -84,7 +84,7 @@ def malignancy(
 
     See Also
     --------
-    hkc.get.copy_number, hkc.pl.hkc_copy_number
+    hkc.get.copy_number, hkc.get.clones, hkc.pl.hkc_copy_number
 
     Examples
     --------

@@ -38,17 +38,18 @@ def margin(
     n_jobs: int | None = None,
     copy: bool = False,
 ) -> AnnData | None:
-    """Follow each gene from the inside of a region, across its edge, and outwards.
+    """Test how each gene changes with the distance from a region's edge, such as the invasive margin of a tumour.
 
-    Distances are in µm where ``.obs["microns_per_unit"]`` or the instrument's files say so, and else in the unit
-    of the positions. The edge of the tissue is no margin.
+    Each sample gives a gene one slope, from a Poisson regression of its counts on the signed distance. A t-test asks
+    whether the mean slope is 0. Distances are in µm where the section's unit is known, and else in the unit of the
+    positions. The edge of the tissue is no margin.
 
     Parameters
     ----------
     adata
         An AnnData or a SpatialData that holds a result of :func:`hkc.tl.hkc`.
     region
-        A name or a parent, a label, a branch such as ``"split 2"``, or a tuple of these.
+        A label or its parent, a region's number, a branch such as ``"split 2"``, or a tuple of these.
     key
         Where the result is, or any categorical column of ``.obs``.
     sample_key
@@ -69,6 +70,10 @@ def margin(
     -------
     Sets ``.obs[key + "_margin"]``, the signed distance, negative inside. Read the rest with :func:`hkc.get.margin`,
     and draw it with :func:`hkc.pl.hkc_margin`.
+
+    See Also
+    --------
+    border_distance, hkc.get.margin, hkc.pl.hkc_margin
 
     Examples
     --------

@@ -48,9 +48,9 @@ def mark(
 ) -> AnnData | None:
     """Annotate some spots with scribbles, outlines or a table. :func:`spread` then labels the rest.
 
-    A mark wins over every other name, and stays through later calls, a second :func:`hkc.tl.hkc`
-    included. Earlier marks on other spots stay, and the name ``""`` removes a mark. A mark with a
-    parent's name says "one of these": it leaves finer marks in place, and :func:`spread` may refine it.
+    A mark wins over every other label, and stays through later calls, a second :func:`hkc.tl.hkc` included. Earlier
+    marks on other spots stay, and the label ``""`` removes a mark. A mark with a parent's label says "one of these":
+    it leaves finer marks in place, and :func:`spread` may refine it.
 
     Parameters
     ----------
@@ -60,8 +60,8 @@ def mark(
         One of:
 
         - A column of ``.obs``, or a Series by ``obs_names``, with missing values where nothing is said.
-        - A dict from a name to a mask, to ``obs_names``, or to Shapely geometries.
-        - Shapes of a SpatialData, or their key, with the names in a column such as ``name`` or ``class``.
+        - A dict from a label to a mask, to ``obs_names``, or to Shapely geometries.
+        - Shapes of a SpatialData, or their key, with the labels in a column such as ``name`` or ``class``.
         - The path of a GeoJSON file as QuPath exports it, or of a CSV from Loupe Browser or Xenium Explorer,
           or of the file that a report saved. Visium HD's barcodes may be of another bin size.
         - Another AnnData of the same section, whose labels move by position, as from bins to cells.
@@ -73,7 +73,7 @@ def mark(
     library_id
         The library of a study that the marks belong to.
     column
-        The column of a table, or the property of shapes, that holds the names. It is needed where several could.
+        The column of a table, or the property of shapes, that holds the labels. It is needed where several could.
     scale
         Units of the shapes to one unit of the positions, as in :func:`hkc.io.write_outlines`. Or their unit:
         ``"microns"``, or ``"pixels"`` of the instrument's full image, in which QuPath draws. A table that says
@@ -95,6 +95,10 @@ def mark(
     -------
     Sets ``.obs[key + "_mark"]``, and ``.obs[key + "_name"]`` on the marked spots.
 
+    See Also
+    --------
+    spread, nest, hkc.pl.hkc_explorer
+
     Examples
     --------
     >>> hkc.tl.mark(adata, "outlines.geojson")
@@ -109,9 +113,9 @@ def mark(
         check_choice("scale", scale, ("microns", "pixels"))
     else:
         check_number("scale", scale, 0, np.inf)
-    width, attributes = width and check_number("width", width, 0, np.inf), cache(partial(_landmarks, table, result))
+    width, embedding = width and check_number("width", width, 0, np.inf), cache(partial(_landmarks, table, result))
     check_choice("geometry", geometry, (None, "points", "outlines"))
-    placing = Placing(table, result, library_id, scale, width, check, attributes=attributes, geometry=geometry)
+    placing = Placing(table, result, library_id, scale, width, check, embedding=embedding, geometry=geometry)
     placing = placing if transform is None else replace(placing, transform=Transform.of(transform))
     if isinstance(marks, AnnData):
         result = apply(result, marks_by_position(marks, key, placing, column))

@@ -22,7 +22,7 @@ def nest(
     table_key: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
-    """Say that some names are kinds of another. No spot changes its name.
+    """Arrange labels in a hierarchy, by saying that some are kinds of another. No spot changes its label.
 
     A parent then stands for itself and all below it, wherever a region is asked for. Its children
     take shades of its colour, unless you have chosen theirs.
@@ -30,10 +30,10 @@ def nest(
     Parameters
     ----------
     adata
-        An AnnData or a SpatialData with names from :func:`mark`, :func:`annotate` or :func:`transfer`.
+        An AnnData or a SpatialData with labels from :func:`mark`, :func:`annotate` or :func:`transfer`.
     children
-        From a parent, which may be a new name, to its children in the order that legends are to have.
-        Its earlier children stay. The parent ``""`` frees names.
+        From a parent, which may be a new label, to its children in the order that legends are to have.
+        Its earlier children stay. The parent ``""`` frees labels.
     key
         Where the result is.
     table_key, copy
@@ -41,8 +41,8 @@ def nest(
 
     Returns
     -------
-    Sets ``.obs[key + "_name_level_1"]`` for the coarsest names, ``_level_2`` for the next, and so on.
-    A spot with no name so deep keeps its own. Each of these columns works as a `key`.
+    Sets ``.obs[key + "_name_level_1"]`` for the coarsest labels, ``_level_2`` for the next, and so on.
+    A spot with no label so deep keeps its own. Each of these columns works as a `key`.
 
     Examples
     --------
@@ -50,21 +50,21 @@ def nest(
     >>> hkc.pl.hkc_spatial(adata, "hkc_name_level_1")
     """
     if not isinstance(children, Mapping) or not all(isinstance(parent, str) for parent in children):
-        raise TypeError("`children` must map parents to names, such as {'cancer': ['invasive', 'in situ']}.")
+        raise TypeError("`children` must map parents to labels, such as {'cancer': ['invasive', 'in situ']}.")
     return _take(adata, Nest({parent: _listed(own) for parent, own in children.items()}), key, table_key, copy=copy)
 
 
 def delete_names(
     adata: AnnData, names: str | Iterable[str], key: str = "hkc", *, table_key: str | None = None, copy: bool = False
 ) -> AnnData | None:
-    """Delete names, with their marks. Their spots and their children pass to their parent, if they have one.
+    """Delete labels, with their marks. Their spots and their children pass to their parent, if they have one.
 
     Parameters
     ----------
     adata
-        An AnnData or a SpatialData with names.
+        An AnnData or a SpatialData with labels.
     names
-        One name, or several.
+        One label, or several.
     key
         Where the result is.
     table_key, copy

@@ -31,9 +31,10 @@ def patches(
     table_key: str | None = None,
     copy: bool = False,
 ) -> AnnData | None:
-    """Give each spot its patch: one follicle, gland or nest of tumour.
+    """Find single structures, such as follicles or nests of tumour, as connected components of the spatial graph.
 
-    :func:`hkc.get.patches`, :func:`hkc.io.write_outlines` and :func:`hkc.get.pseudobulk` then use these patches.
+    With `split`, a watershed parts those that touch. :func:`hkc.get.patches`, :func:`hkc.io.write_outlines` and
+    :func:`hkc.get.pseudobulk` then use these patches.
 
     Parameters
     ----------
@@ -42,7 +43,7 @@ def patches(
     key
         Where the result is, or any categorical column of ``.obs``.
     regions
-        A list of the regions to look in; by default each name, or else each label. A parent, a branch or a tuple
+        A list of the regions to look in; by default each label, or else each number. A parent, a branch or a tuple
         counts as one, so that a structure with several layers is one patch.
     split
         Part structures that touch, where the neck between them is thinner than 0.9 of the thinner one.

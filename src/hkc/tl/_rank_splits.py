@@ -72,6 +72,15 @@ def rank_splits(
     -------
     Adds ``markers`` to ``.uns[key]``; read them with :func:`hkc.get.split_markers`. A split with
     fewer than two spots on a side gets none.
+
+    See Also
+    --------
+    hkc.get.split_markers, hkc.get.regions, differential_expression
+
+    Examples
+    --------
+    >>> hkc.tl.rank_splits(adata)
+    >>> hkc.pl.hkc_dendrogram(adata, n_genes=3)
     """
     result = store.read_tree(adata, key)
     check_choice("method", method, METHODS)

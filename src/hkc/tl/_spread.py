@@ -128,7 +128,7 @@ def _warn_of_lost_genes(genes: pd.Index, result: Result) -> None:
     # Renamed genes are all gone by name, and none in fact.
     if (gone := len(used) - min(genes.isin(used).sum() or len(genes), len(used))) > _MANY_GENES * len(used):
         warnings.warn(
-            f"{gone} of the {len(used)} genes that the regions were found in are gone, so the names may be worse. "
+            f"{gone} of the {len(used)} genes that the regions were found in are gone, so the labels may be worse. "
             "Call `spread` on the AnnData with all genes.",
             stacklevel=3,
         )

@@ -37,18 +37,18 @@ def subcluster(
     """Run H-KC inside one leaf, with genes chosen for it, and graft the result into the tree.
 
     Region ``"3"`` becomes ``"3,0"``, ``"3,1"`` and so on, as in Scanpy. All other spots keep
-    their label and colour, and the old splits keep their numbers, markers and support.
+    their region and colour, and the old splits keep their numbers, markers and support.
 
     Parameters
     ----------
     adata
         Holds a result of :func:`hkc.tl.hkc`, and the data that it was made from.
     region
-        Label or name of the leaf.
+        The leaf's number or label.
     n_clusters
         Number of parts.
     key
-        Where the result is. It is updated there. With the column of names, the name is divided and not the tree.
+        Where the result is. It is updated there. With the column of labels, the label is divided and not the tree.
     random_state, n_jobs, copy
         As in :func:`hkc.tl.hkc`.
     """

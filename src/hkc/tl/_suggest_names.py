@@ -24,7 +24,7 @@ _MAX_SPOTS = 30_000
 def suggest_names(
     adata: AnnData, markers: Mapping[str, str | Sequence[str]], key: str = "hkc", *, gene_symbols: str | None = None
 ) -> pd.DataFrame:
-    """Score each set of genes on every leaf and branch, and propose the node that it fits best.
+    """Suggest labels for the tree's nodes, by correlating each set of marker genes with every leaf and branch.
 
     Nothing is stored. To accept the proposals, pass ``dict(zip(table["node"], table.index))`` of the rows
     that have a node to :func:`annotate`.
@@ -34,7 +34,7 @@ def suggest_names(
     adata
         Holds a result of :func:`hkc.tl.hkc`, and its expression.
     markers
-        From a name to its genes. Genes are matched exactly, or else in any letter case.
+        From a label to its genes. Genes are matched exactly, or else in any letter case.
     key
         Where the result is.
     gene_symbols
@@ -42,7 +42,7 @@ def suggest_names(
 
     Returns
     -------
-    One row a name. ``score`` is the correlation between the set's expression and being in its best node, and
+    One row a label. ``score`` is the correlation between the set's expression and being in its best node, and
     ``margin`` its lead over any node elsewhere in the tree and over any other set on that node. ``node`` is missing
     where the margin is not positive, the score is below 0.2, or the genes stand less than two standard errors above
     random ones. ``n_genes`` were found. A column ``"score <node>"`` follows for every node.

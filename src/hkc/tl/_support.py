@@ -30,9 +30,9 @@ def split_support(
     n_jobs: int | None = None,
     copy: bool = False,
 ) -> AnnData | None:
-    """Give each split a support from 0 to 1, which the dendrogram then shows.
+    """Estimate each split's stability by subsampling, from 0 to 1. The dendrogram then shows it.
 
-    H-KC is run again on random 80% of the spots (of at most 50,000, in patches). A split scores
+    H-KC is run again on random 80% of the spots (of at most 50,000, in contiguous blobs). A split scores
     by its best match in the new tree: the smaller of its two sides' Jaccard overlaps with
     the sides of a new split. Its support is the mean score. Genes and components stay fixed.
 

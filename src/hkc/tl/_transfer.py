@@ -55,11 +55,14 @@ def transfer(
     n_jobs: int | None = None,
     copy: bool = False,
 ) -> AnnData | None:
-    """Give the spots of `query` the regions, tree, colours and names of `reference`.
+    """Label transfer: give the spots of `query` the regions, tree, colours and labels of `reference`.
+
+    An LDA of the reference classifies the query's spots, after removing the query's batch effect. Its labels then go
+    through the label propagation of :func:`spread` as weak labels, so you can correct them with :func:`mark`. Spots
+    with a large Mahalanobis distance from the reference stay unlabelled.
 
     Genes and modalities are matched by name, so the query may be another patient, or have a smaller panel. If the
-    reference was clustered with `use_rep`, the query needs attributes in the same space under the same key.
-    The carried names stay as evidence: correct them with :func:`mark`, and call :func:`spread`.
+    reference was clustered with `use_rep`, the query needs an embedding in the same space under the same key.
 
     Parameters
     ----------
@@ -89,7 +92,16 @@ def transfer(
     -------
     Sets in `query` the same entries as :func:`hkc.tl.hkc` and :func:`annotate`. Spots that
     resemble nothing get a missing label, and True in ``.obs[key + "_unmatched"]``.
-    ``.obs[key + "_name_confidence"]`` is the chance that a carried name is right.
+    ``.obs[key + "_name_confidence"]`` is the probability that a transferred label is right.
+
+    See Also
+    --------
+    hkc.io.write_model, concat, spread
+
+    Examples
+    --------
+    >>> hkc.io.write_model(study, "breast.h5")
+    >>> hkc.tl.transfer(patient, "breast.h5")
     """
     if not is_spatialdata(query):
         check_anndata(query, "query")

@@ -42,7 +42,7 @@ class Annotation:
     #: Weak labels, which show only through `learnt`: from `transfer`, and from marker genes.
     carried: Array
     markers: Array
-    #: The chance that the learnt name is right, the same for each coarser level as (spot, level).
+    #: The probability that the learnt label is right, the same for each coarser level as (spot, level).
     confidence: Array | None = None
     coarser: Array | None = None
     #: How reliable each weak label is. Beside no label, 0 says that the spot resembles none.
@@ -181,7 +181,7 @@ class Annotation:
     def tidied(self) -> Annotation:
         """Without the names that have no spot in any layer, no parent and no child.
 
-        Beside carried names all stay, since a correction may bring back one of the model's, with its colour.
+        Beside transferred labels all stay, since a correction may bring back one of the model's, with its colour.
         """
         if (self.carried >= 0).any():
             return self

@@ -32,11 +32,11 @@ class Names:
     def __post_init__(self) -> None:
         if len(self) > MAX_NAMES:
             raise ValueError(
-                f"That would make {len(self)} names, such as {list(self)[-3:]}, and the limit is {MAX_NAMES}. "
+                f"That would make {len(self)}  labels, such as {list(self)[-3:]}, and the limit is {MAX_NAMES}. "
                 "Names are for regions: check the column or the file."
             )
         if bad := [name for name in self if "\0" in name]:
-            raise ValueError(f"The name {bad[0]!r} holds a NUL character, so h5ad could not save it. Remove that.")
+            raise ValueError(f"The label {bad[0]!r} holds a NUL character, so h5ad could not save it. Remove that.")
 
     @classmethod
     def merged(cls, entries: Iterable[tuple[str, Entry]]) -> Names:
@@ -105,7 +105,7 @@ class Names:
         """Raise unless all of `names` are known."""
         if unknown := [name for name in names if name not in self]:
             raise KeyError(
-                f"There is no name {unknown[0]!r}. The names are {list(self)}; give others with `hkc.tl.mark` or "
+                f"There is no label {unknown[0]!r}. The labels are {list(self)}; give others with `hkc.tl.mark` or "
                 "`hkc.tl.annotate` first."
             )
 
@@ -142,7 +142,7 @@ class Names:
         for name, parent in parents.items():
             if name in (above := names.lineage(parent)):
                 raise ValueError(
-                    f"{name!r} cannot go under {parent!r}: that makes the circle {[*above, name]}. Free a name first, "
+                    f"{name!r} cannot go under {parent!r}: that makes the circle {[*above, name]}. Free a label first, "
                     "with the parent ''."
                 )
             names = names.changed([name], parent=parent)

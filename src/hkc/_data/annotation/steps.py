@@ -141,7 +141,7 @@ def _nested(names: Names, children: Mapping[str, Sequence[str]]) -> Names:
     for parent, own in children.items():
         for name in own:
             if parents.setdefault(name, parent) != parent:
-                raise ValueError(f"{name!r} is under both {parents[name]!r} and {parent!r}. A name has one parent.")
+                raise ValueError(f"{name!r} is under both {parents[name]!r} and {parent!r}. A label has one parent.")
     names = names.nested(parents)
     # The lists say in which order children stand, and the dict in which order families do.
     for group in (*children.values(), [parent for parent in children if parent]):

@@ -1,1 +1,1 @@
-"""What is measured on the regions: their pieces and their margins."""
+"""What is measured on the regions: their patches and their margins."""

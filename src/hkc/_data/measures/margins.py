@@ -88,7 +88,7 @@ def samples_of(adata: AnnData, result: Result, sample_key: str, distances: Array
 def read_margin(adata: AnnData, key: str, result: Result) -> Margin:
     """Raises if there is none."""
     if (measure := store.read_measure(adata, key, "margin", result)) is None:
-        raise KeyError(f"{key!r} has no margin, or its names have changed since. Call `hkc.tl.margin`.")
+        raise KeyError(f"{key!r} has no margin, or its labels have changed since. Call `hkc.tl.margin`.")
     return Margin.of(measure.values, measure.details)
 
 

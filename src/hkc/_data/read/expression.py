@@ -1,4 +1,4 @@
-"""Find an AnnData's expression, or its ready attributes."""
+"""Find an AnnData's expression, or its ready embedding."""
 
 from __future__ import annotations
 
@@ -60,7 +60,7 @@ def expression_of(adata: AnnData, layer: str | None, rows: Array | None = None, 
     matrix = adata.raw.X if use_raw else adata.X if layer is None else look_up(adata.layers, layer, "layer", ".layers")
     place = ".raw.X" if use_raw else "X" if layer is None else f".layers[{layer!r}]"
     if matrix is None or not len(var):
-        raise ValueError(f"`{place}` holds no expression. Name a `layer`, or attributes with `use_rep`.")
+        raise ValueError(f"`{place}` holds no expression. Name a `layer`, or an embedding with `use_rep`.")
     if np.dtype(matrix.dtype).kind not in "biuf":
         raise TypeError(f"`{place}` must hold real numbers, got {matrix.dtype}. Convert it.")
     return Expression(_by_rows(matrix, place), np.arange(adata.n_obs) if rows is None else rows, place, _scaling(var))
@@ -102,7 +102,7 @@ def source_of(
     use_raw: bool = False,
     mask_var: Any = None,
 ) -> Source:
-    """The expression less any control probes, or the attributes that `use_rep` names."""
+    """The expression less any control probes, or the embedding that `use_rep` names."""
     var = var_of(adata, use_raw)
     if (
         use_raw
@@ -139,7 +139,7 @@ def source_of(
 
 
 def no_source(adata: AnnData, rows: Array) -> Source:
-    """One attribute that is the same in all spots, for modalities that stand alone."""
+    """One column that is the same in all spots, for modalities without any expression."""
     genes = np.ones(adata.n_vars, bool)
     blank = Expression(sparse.csr_matrix((adata.n_obs, 1), dtype=np.float32), rows, "")
     return Source(blank, adata.var_names, GeneMasks(genes, genes), 1)

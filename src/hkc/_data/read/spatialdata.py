@@ -84,7 +84,7 @@ class Unwrapped:
 
 
 def _with_loaded_tables(adata: AnnData) -> AnnData:
-    """A stand-in with tables of its own, in memory. It shares the expression and the attributes."""
+    """A stand-in with tables of its own, in memory. It shares the expression and the embedding."""
     obs, var = (
         table.copy() if isinstance(table, pd.DataFrame) else table.to_memory() for table in (adata.obs, adata.var)
     )

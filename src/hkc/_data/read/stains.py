@@ -1,4 +1,4 @@
-"""Read a stain's image a tile at a time, wherever it is."""
+"""Read a tissue image a tile at a time, wherever it is."""
 
 from __future__ import annotations
 

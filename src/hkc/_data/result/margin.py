@@ -27,7 +27,7 @@ class Margin:
     #: Empty for none.
     sample_key: str
     layer: str
-    #: One row a gene, and the same genes' mean course as (band, gene).
+    #: One row a gene, and the same genes' mean distance profile as (band, gene).
     table: pd.DataFrame
     course: Array
 

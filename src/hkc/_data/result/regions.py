@@ -56,7 +56,7 @@ def node_of(result: Result, part: str) -> Node:
     if (match := re.fullmatch(r"split (\d+)(?: (left|right))?", part)) and 1 <= int(match[1]) < tree.n_leaves:
         split = tree.splits[int(match[1]) - 1]
         return split[_SIDES.index(match[2])] if match[2] else sum(split, ())
-    names = f", the names {list(result.annotation.names)}" if result.annotation.names else ""
+    names = f", the labels {list(result.annotation.names)}" if result.annotation.names else ""
     raise KeyError(
         f"There is no region {part!r}. Use one of the labels {result.labels}{names}, "
         f"or 'split 1' to 'split {tree.n_leaves - 1}' for a whole branch."
@@ -90,7 +90,7 @@ def leaves_of(result: Result, region: Any) -> list[int]:
         node = () if is_name(result, part) and not _is_whole(result, part) else node_of(result, part)
         if not node or np.isin(level, leaves := np.unique(level[list(node)])).sum() > len(node):
             raise ValueError(
-                f"{part!r} is only a part of the regions {result.labels}. For a name, pass the column of names as "
+                f"{part!r} is only a part of the regions {result.labels}. For a label, pass the column of labels as "
                 "`key`. For a finer branch, make its level with `hkc.tl.cut`."
             )
         found += leaves.tolist()

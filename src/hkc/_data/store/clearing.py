@@ -144,7 +144,7 @@ def _set_names_aside(adata: AnnData, key: str) -> None:
     if names.depth > 1 or any(_LABEL.fullmatch(name) for name in names):
         adata.uns[f"{aside}_table"] = names_table(names)
     warnings.warn(
-        f"The earlier names of {key!r} are now in `.obs[{aside!r}]`. To use them again, pass that column to "
+        f"The earlier labels of {key!r} are now in `.obs[{aside!r}]`. To use them again, pass that column to "
         "`hkc.tl.mark`.",
         stacklevel=6,
     )

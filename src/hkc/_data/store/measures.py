@@ -102,7 +102,7 @@ def _stored(adata: AnnData, key: str, column: str) -> Measure | None:
 def read_measure(adata: AnnData, key: str, kind: str, result: Result) -> Measure | None:
     """None if there is none. Raises if the user has edited the names since."""
     if (measure := _stored(adata, key, f"{key}_{kind}")) is not None and not measure.holds(result):
-        raise ValueError(f"The names have changed since `.obs['{key}_{kind}']` was measured. {_again(kind)}")
+        raise ValueError(f"The labels have changed since `.obs['{key}_{kind}']` was measured. {_again(kind)}")
     return measure
 
 
@@ -138,4 +138,4 @@ def review_measures(adata: AnnData, key: str, read: Callable[[str], Result]) -> 
             pass
         forget_measures(adata, key, [column], values=kind != "distance")
         fate = "is out of date" if kind == "distance" else "no longer holds, and is removed"
-        warnings.warn(f"The names have changed, so `.obs[{column!r}]` {fate}. {_again(kind)}", stacklevel=6)
+        warnings.warn(f"The labels have changed, so `.obs[{column!r}]` {fate}. {_again(kind)}", stacklevel=6)

@@ -204,10 +204,10 @@ def _params(entry: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _read_names(adata: AnnData, key: str, column: str) -> Result:
-    """The names of the result `key` as regions. Their markers and tests hold until a spot changes its name."""
+    """The labels of the result `key` as regions. Their markers and tests hold until a spot changes its name."""
     result, entry = read(adata, key, quiet=True), adata.uns.get(column, {})
     if not result.is_annotated or not result.titled.titles:
-        raise KeyError(f"{key!r} has no names yet. Give some with `hkc.tl.mark` or `hkc.tl.annotate`.")
+        raise KeyError(f"{key!r} has no labels yet. Give some with `hkc.tl.mark` or `hkc.tl.annotate`.")
     holds = {"names_of", "linkage", "labels"} <= set(entry) and not names_have_changed(adata, key, result)
     if (level := level_of(column)) is not None:
         if level > (depth := result.annotation.names.depth):

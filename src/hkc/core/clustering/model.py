@@ -85,7 +85,7 @@ class Method(Protocol):
 
     @property
     def components(self) -> Components:
-        """The attributes that it wants."""
+        """The embedding that it wants."""
 
     @property
     def directed(self) -> bool:

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 
 def kinship(means: Array, sizes: Array) -> Array:
-    """For each two cores, the chance that random planes through the centre all keep their means together.
+    """For each two cores, the probability that random planes through the centre all keep their means together.
 
     It is an Isolation Kernel with very few cells, in the limit of many partitions.
     """

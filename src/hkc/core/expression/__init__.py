@@ -1,1 +1,1 @@
-"""From expression values to node attributes."""
+"""From expression values to an embedding."""

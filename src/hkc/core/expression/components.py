@@ -61,12 +61,12 @@ class _Depth:
 
 
 class Views(NamedTuple):
-    """Blocks of attributes in their order, and the columns of each view, the most important first."""
+    """Blocks of components in their order, and the columns of each view, the most important first."""
 
     blocks: list[View]
     columns: list[list[int]]
     #: Of the spots that they were learnt on.
-    attributes: Array
+    embedding: Array
 
 
 def fit_views(

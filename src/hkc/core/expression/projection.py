@@ -1,4 +1,4 @@
-"""Learn, on a sample, the way from expression to attributes: normalise, choose genes, PCA."""
+"""Learn, on a sample, the way from expression to an embedding: normalise, choose genes, PCA."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 
 class Projector(Protocol):
-    """Turns a block of the input into attributes."""
+    """Turns a block of the input into an embedding."""
 
     @property
     def recipe(self) -> Recipe:
@@ -42,12 +42,12 @@ class Projector(Protocol):
         """The genes that are read."""
 
     def __call__(self, block: sparse.csr_matrix) -> Array:
-        """The attributes."""
+        """The embedding."""
 
 
 @dataclass(frozen=True)
 class Columns:
-    """The leading columns of attributes that are ready."""
+    """The leading columns of an embedding that is ready."""
 
     n: int
     recipe: Recipe
@@ -103,13 +103,13 @@ class Fitted(NamedTuple):
     """A projection, and what it makes of the sample that it was learnt on."""
 
     project: Projector
-    attributes: Array
+    embedding: Array
 
 
 def fit_projection(
     given: Sample, masks: GeneMasks, recipe: Recipe, rng: np.random.Generator, kind: str | None = None
 ) -> Fitted:
-    """Learn the way from expression to attributes."""
+    """Learn the way from expression to an embedding."""
     preset, allowed = recipe.preset, masks.allowed & masks.counted
     if recipe.normalization == "auto":
         recipe = replace(recipe, normalization=preset.normalization)
@@ -150,4 +150,4 @@ def fit_projection(
     # Axes learnt from smoothed noise would look like tissue.
     layout = given.layout if spatial else replace(given.layout, graph=Graph.empty(len(totals)))
     views = fit_views(normaliser, chosen, normalised, layout, recipe, rng)
-    return Fitted(Projection(normaliser, views.blocks, views.columns, recipe), views.attributes)
+    return Fitted(Projection(normaliser, views.blocks, views.columns, recipe), views.embedding)

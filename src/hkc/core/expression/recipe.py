@@ -42,7 +42,7 @@ def preset_of(name: str | None) -> Preset:
 
 @dataclass(frozen=True)
 class Components:
-    """The attributes that a kernel wants."""
+    """The embedding that a kernel wants."""
 
     n_pcs: int
     #: Whether a second view, of genes on one scale, joins that of the genes as they are.
@@ -59,7 +59,7 @@ VIEWS = Components(constants.N_COMPONENTS, second_view=True, smoothing=constants
 
 @dataclass(frozen=True)
 class Recipe:
-    """See :func:`hkc.tl.hkc`. Making attributes returns a copy with what ``"auto"`` and None stood for."""
+    """See :func:`hkc.tl.hkc`. Embedding returns a copy with what ``"auto"`` and None stood for."""
 
     components: Components
     preset: Preset = PRESETS[None]

@@ -27,12 +27,12 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Source:
-    """What attributes are made from."""
+    """What the embedding is made from."""
 
     expression: Expression
     names: pd.Index
     masks: GeneMasks
-    #: For attributes that are ready, the number of leading columns to use by default.
+    #: For an embedding that is ready, the number of leading columns to use by default.
     ready: int | None = None
     #: What the values were taken for by an earlier call, which settles what they do not show themselves.
     kind: str | None = None
@@ -70,7 +70,7 @@ def draw_sample(source: Expression, layout: Layout, recipe: Recipe, rng: np.rand
 
 
 def ready_columns(source: Source, sample: Sample, recipe: Recipe) -> Columns:
-    """The way from a block of `source`, whose attributes are ready, to those that are used."""
+    """The way from a block of `source`, whose embedding is ready, to the columns that are used."""
     assert source.ready is not None
     n = int(min(recipe.n_pcs or source.ready, sample.matrix.shape[1]))
     if n > 5 * MAX_PCS:
@@ -79,12 +79,12 @@ def ready_columns(source: Source, sample: Sample, recipe: Recipe) -> Columns:
         )
     if not source.absent:
         note(f"using {n} columns of `{source.expression.place}`")
-    # Attributes that the user names are used as they are.
+    # An embedding that the user names is used as it is.
     return Columns(n, replace(recipe, n_pcs=n if n <= MAX_PCS else None, correct_sections=False))
 
 
 def project_all(source: Expression, project: Projector) -> Any:
-    """The attributes of all spots of `source`."""
+    """The embedding of all spots of `source`."""
     return source.map(project, project(source.take(np.arange(1))).shape[1])
 
 
@@ -92,8 +92,8 @@ def project_rest(source: Expression, sample: Sample, fitted: Fitted) -> Any:
     """The same, without reading the sample again where it is most of the spots."""
     if is_lazy(source.matrix) or 2 * len(sample.spots) < len(source):
         return project_all(source, fitted.project)
-    out, rest = np.empty((len(source), fitted.attributes.shape[1]), np.float32), np.ones(len(source), bool)
-    out[sample.spots], rest[sample.spots] = fitted.attributes, False
+    out, rest = np.empty((len(source), fitted.embedding.shape[1]), np.float32), np.ones(len(source), bool)
+    out[sample.spots], rest[sample.spots] = fitted.embedding, False
     if rest.any():
         out[rest] = project_all(replace(source, rows=source.rows[rest]), fitted.project)
     return out
@@ -128,7 +128,7 @@ def open_source(source: Source, layout: Layout, recipe: Recipe, rng: np.random.G
 
 
 def learn_projection(source: Source, sample: Sample, recipe: Recipe, rng: np.random.Generator) -> Fitted:
-    """The way to attributes: whatever the user has not done yet."""
+    """The way to an embedding: whatever the user has not done yet."""
     if source.ready is None:
         return fit_projection(sample, source.masks, recipe, rng, source.kind)
     project = ready_columns(source, sample, recipe)

@@ -1,1 +1,1 @@
-"""From attributes to feature maps."""
+"""From an embedding to feature maps."""

@@ -1,4 +1,4 @@
-"""Put attributes in the form that a kernel reads."""
+"""Put an embedding in the form that a kernel reads."""
 
 from __future__ import annotations
 
@@ -25,11 +25,11 @@ class Centring:
 
     @classmethod
     def fit(cls, sample: Array) -> Centring:
-        """From the attributes of some spots."""
+        """From the embedding of some spots."""
         return cls(sample.mean(axis=0, dtype=np.float64).astype(sample.dtype))
 
-    def __call__(self, attributes: Any) -> Array:
-        return (np.asarray(attributes) - self.origin).astype(np.float32, copy=False)
+    def __call__(self, embedding: Any) -> Array:
+        return (np.asarray(embedding) - self.origin).astype(np.float32, copy=False)
 
 
 @dataclass(frozen=True)
@@ -73,8 +73,8 @@ class Scaler:
             scaler, shift=shift, weights=(stress * (lengths / spreads if n_hops > 1 else 1)).astype(np.float32)
         )
 
-    def __call__(self, attributes: Any) -> Array:
-        out = self.centring(attributes) @ self.basis
+    def __call__(self, embedding: Any) -> Array:
+        out = self.centring(embedding) @ self.basis
         for view, radius in zip(self.views, self.radii, strict=False):
             part = out[:, view]
             part *= np.maximum(np.einsum("ij,ij->i", part, part) / np.float32(radius**2), 1)[:, None] ** np.float32(
@@ -93,7 +93,7 @@ def _spreads(values: Array) -> Array:
 def bases_of(points: Points, centred: Array) -> list[Array]:
     """For each view, the matrix that gives its components, the most important first.
 
-    Without views there is one: the principal axes of the `centred` attributes.
+    Without views there is one: the principal axes of the `centred` embedding.
     """
     if points.axes or points.views is not None:
         bases = points.axes or [np.eye(centred.shape[1])[:, columns] for columns in points.columns]

@@ -1,1 +1,1 @@
-"""What else is known of the spots, as further attributes."""
+"""What else is known of the spots, as further columns."""

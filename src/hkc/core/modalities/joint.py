@@ -1,4 +1,4 @@
-"""Set further attributes into each view of the expression, in the order of their spatial signal."""
+"""Set further columns into each view of the expression, in the order of their spatial signal."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Block:
-    """One modality's attributes for all spots, with NaN for those that lack it."""
+    """One modality's embedding for all spots, with NaN for those that lack it."""
 
     values: Array
     signal: Array

@@ -83,7 +83,7 @@ class Modality:
         return values
 
     def parts(self, spots: Array) -> list[Array]:
-        """`spots` in pieces that are small enough to take at once."""
+        """`spots` in chunks that are small enough to take at once."""
         return [spots[part] for part in blocks(len(spots), 1 + _VALUES_PER_BLOCK // len(self.columns))]
 
     @cached_property

@@ -90,7 +90,7 @@ def _fit(points: Points, options: Options) -> Model:
 
 
 def _assigner(points: Points, sample: Array, options: Options, psi: int) -> Assigner:
-    """A published kernel keeps the published rules. Fitted partitions need scaled attributes and normalised scores."""
+    """A published kernel keeps the published rules. Fitted partitions need a scaled embedding and normalised scores."""
     if options.kernel in PUBLISHED:
         n_hops = (options.n_hops or 0) * points.graph.has_edges
         kernel = PUBLISHED[options.kernel].make(psi, options.n_estimators, n_hops, options.metric)

@@ -31,7 +31,7 @@ class Weights(NamedTuple):
     marks: tuple[float, ...]
 
 
-WEIGHTS = Weights(branch=(1.65, 3.76), share=(0.46, 0.39), marks=(-6.01, 3.18, 0.73, -1.26, 6.27, 2.73))
+WEIGHTS = Weights(branch=(1.68, 3.69), share=(0.46, 0.4), marks=(-5.88, 2.93, 0.74, -0.86, 6.23, 2.75))
 #: The log odds that a label from markers is right: with no lead over the next, and for the log of one plus its lead.
 MARKER_WEIGHTS = (-1.48, 2.21)
 #: How often a named branch is right in a single section.

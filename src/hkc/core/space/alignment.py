@@ -1,6 +1,6 @@
 """Whether outlines lie where the expression changes, or would if they were moved.
 
-A placement scores the share of the attributes' variance that the outlines' names explain.
+A placement scores the share of the embedding's variance that the outlines' names explain.
 """
 
 from __future__ import annotations
@@ -54,7 +54,7 @@ class Drawing:
     centred: Array
 
     @classmethod
-    def of(cls, polygons: Sequence[Any], codes: Sequence[int], xy: Array, attributes: Array) -> Drawing:
+    def of(cls, polygons: Sequence[Any], codes: Sequence[int], xy: Array, embedding: Array) -> Drawing:
         """A later polygon lies over an earlier."""
         corner, end = shapely.total_bounds(polygons).reshape(2, 2)
         picture, pixel = np.zeros((_SIDE + 2, _SIDE + 2), np.int32), (end - corner) / _SIDE
@@ -63,7 +63,7 @@ class Drawing:
             x, y = np.mgrid[left : min(right + 1, _SIDE), top : min(bottom + 1, _SIDE)].reshape(2, -1)
             inside = shapely.intersects_xy(polygon, corner + (np.c_[x, y] + 0.5) * pixel)
             picture[x[inside] + 1, y[inside] + 1] = code + 1
-        centred = attributes - attributes.mean(axis=0)
+        centred = embedding - embedding.mean(axis=0)
         return cls(picture, corner, pixel, xy, centred / max(np.linalg.norm(centred), 1e-30))
 
     def fit(self, places: Array, kind: str = "", amount: Any = None) -> Fit:

@@ -145,7 +145,7 @@ class Graph:
 
 @dataclass(frozen=True)
 class Points:
-    """Node attributes, in NumPy or Dask, and the graph among them."""
+    """An embedding, in NumPy or Dask, and the graph among them."""
 
     values: Any
     graph: Graph

@@ -35,8 +35,8 @@ class Checked:
     scale: float
     #: The values of `scale` that the data know of, each with what it stands for.
     scales: dict[float, str]
-    #: Gives some rows and their attributes, if there are any.
-    attributes: Callable[[], tuple[Array, Array] | None]
+    #: Gives some rows and their embedding, if there are any.
+    embedding: Callable[[], tuple[Array, Array] | None]
 
     def check(self) -> bool:
         """Raise or warn. Returns whether all seems well."""
@@ -72,7 +72,7 @@ class Checked:
 
     @cached_property
     def _mistake(self) -> Fit | None:
-        if not (polygons := [pair for pair in self.parts if pair[1].area]) or (found := self.attributes()) is None:
+        if not (polygons := [pair for pair in self.parts if pair[1].area]) or (found := self.embedding()) is None:
             return None
         (rows, values), plane = found, self.canvas.plane
         own = np.flatnonzero((places := pd.Index(plane.rows).get_indexer(rows)) >= 0)

@@ -59,8 +59,8 @@ class Placing:
     check: bool = True
     #: By library and plane. With the viewer's grid, a stroke hits the very spots that it hit there.
     grids: Mapping[tuple[str | None, float | None], Grid] = field(default_factory=dict)
-    #: Gives some rows with their attributes, against which outlines are checked.
-    attributes: Callable[[], tuple[Array, Array] | None] = lambda: None
+    #: Gives some rows with their embedding, against which outlines are checked.
+    embedding: Callable[[], tuple[Array, Array] | None] = lambda: None
     transform: Transform | None = None
     #: What the rows of a table of positions are: ``"points"`` or ``"outlines"``.
     geometry: str | None = None
@@ -188,7 +188,7 @@ class Placing:
             if not dot
         ]
         assignments += canvas.votes([pair for pair, dot in zip(parts, dots, strict=True) if dot])
-        if self.check and Checked(canvas, parts, assignments, scale, known, self.attributes).check():
+        if self.check and Checked(canvas, parts, assignments, scale, known, self.embedding).check():
             self._ask_for_unit(shapes[0], canvas, [part for _, part in parts])
         return assignments
 

@@ -55,7 +55,7 @@ def read_marks(data: Any, marks: Any, placing: Placing, column: str | None = Non
         whole = marks.index.equals(obs.index)
         return Mark(placing.by_column(marks, place) if whole else placing.by_ids(marks, place))
     raise TypeError(
-        "`marks` must be a column of `.obs`, a dict from names to masks, ids or geometries, shapes, another AnnData, "
+        "`marks` must be a column of `.obs`, a dict from labels to masks, ids or geometries, shapes, another AnnData, "
         "or the path of "
         f"a file; got {type(marks).__name__}."
     )
@@ -91,7 +91,7 @@ def _from_dict(marks: Mapping[Any, Any], placing: Placing) -> Assignments:
     shapes = []
     for name, spots in marks.items():
         if not isinstance(name, str):
-            raise TypeError(f"The keys of `marks` are the names, and must be strings; got {name!r}.")
+            raise TypeError(f"The keys of `marks` are the labels, and must be strings; got {name!r}.")
         values = _as_array(spots, placing)
         if values.dtype == bool:
             assignments += placing.by_mask(name, values)

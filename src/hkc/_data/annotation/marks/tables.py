@@ -226,7 +226,7 @@ def _names(sheet: _Sheet, column: str | None, others: list[str], kind: str) -> p
     options = [own for own in options if f"{own}_name" not in options and "_name_level_" not in own]
     options = [own for own in options if own != "column_1" or len(options) == 1]
     if column is None and len(options) > 1:
-        question = f"{sheet.path} has several columns that could hold the names: {list(map(sheet.title, options))}."
+        question = f"{sheet.path} has several columns that could hold the labels: {list(map(sheet.title, options))}."
         if len(options := [own for own in options if own in NAME_FIELDS or own.endswith("_name")]) != 1:
             raise ValueError(f"{question} Say which with `column`.")
         warnings.warn(f"{question} {sheet.title(options[0])!r} is taken. Say which with `column`.", stacklevel=5)
@@ -246,7 +246,7 @@ def _names(sheet: _Sheet, column: str | None, others: list[str], kind: str) -> p
             )
         logg.info(f"read {sheet.path.name} as {kind}, all called {(name := sheet.selection or sheet.path.stem)!r}")
         return pd.Series(composed(name), sheet.cells.index, object)
-    logg.info(f"read {sheet.path.name} as {kind}, with the names in {sheet.title(column)!r}")
+    logg.info(f"read {sheet.path.name} as {kind}, with the labels in {sheet.title(column)!r}")
     return sheet.cells[column].map(_typed).map(composed)
 
 

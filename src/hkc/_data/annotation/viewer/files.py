@@ -74,7 +74,7 @@ def apply_file(adata: AnnData, key: str, source: str | Path, *, copy: bool, chec
     else:
         content, place = read_json(Path(source)), str(source)
     if not isinstance(content, dict) or content.get("format") != FORMAT:
-        raise ValueError(f"{place} is not a file of names. Download one from the report.")
+        raise ValueError(f"{place} is not a file of labels. Download one from the report.")
     if content.get("version", 1) not in (1, VERSION):
         raise ValueError(f"{place} has version {content['version']!r}, which is newer. Upgrade scanpy-hkc.")
     steps, same_tree = content.get("steps"), content.get("run") == result.run
@@ -85,7 +85,7 @@ def apply_file(adata: AnnData, key: str, source: str | Path, *, copy: bool, chec
     drawn = isinstance(steps, list) and not any(isinstance(step, dict) and "branch" in step for step in steps)
     if not same_tree and not drawn:
         raise ValueError(
-            f"The names in {place} belong to another tree. Apply them to the result that the report was made from."
+            f"The labels in {place} belong to another tree. Apply them to the result that the report was made from."
         )
     if steps is None:
         return _apply_by_leaf(adata, key, result, content, place, copy=copy)

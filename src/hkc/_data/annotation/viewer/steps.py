@@ -31,7 +31,7 @@ def _geometry(step: Mapping[str, Any]) -> Any:
 
 def _text(value: Any) -> str:
     if not isinstance(value, str):
-        raise TypeError(f"a name must be text, got {value!r}")
+        raise TypeError(f"a label must be text, got {value!r}")
     return value
 
 
