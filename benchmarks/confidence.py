@@ -24,8 +24,11 @@ from hkc.core.propagation.confidence import (
     class_odds,
     class_probabilities,
 )
+from hkc.core.propagation.propagator import local_shares
 
 SPOTS = 120
+#: The weight of a wrong label against a right one. To be too sure is the worse fault.
+CAUTION = 1.1
 
 
 class Batch(NamedTuple):
@@ -35,12 +38,12 @@ class Batch(NamedTuple):
     index: pd.DataFrame
     predictors: Predictors
     shares: np.ndarray
+    labels: np.ndarray
     truth: np.ndarray
 
     def outcome(self, weights):
-        labels = self.shares.argmax(axis=1)
         probabilities = class_probabilities(class_odds(*self.predictors.support(weights), self.shares, weights))
-        return probabilities[np.arange(len(labels)), labels], labels == self.truth
+        return probabilities[np.arange(len(self.labels)), self.labels], self.labels == self.truth
 
 
 def sample(number, scenario):
@@ -51,7 +54,8 @@ def sample(number, scenario):
     of_marks = [np.broadcast_to(own, fit.shares.shape)[rows].astype(float) for own in of_marks]
     index = pd.DataFrame({"study": scenario.study, "Evidence": scenario.kind, "scenario": number}, rows)
     predictors = Predictors(*(own[rows].astype(float) for own in others), of_marks)
-    return Batch(index, predictors, fit.shares[rows].astype(float), truth[rows])
+    shares = local_shares(fit.shares, scenario.propagator.landmarks.subgraph.graph, scenario.propagator.scaler.n_hops)
+    return Batch(index, predictors, shares[rows].astype(float), fit.shares[rows].argmax(axis=1), truth[rows])
 
 
 def batched(samples):
@@ -59,14 +63,14 @@ def batched(samples):
     for own in samples:
         groups.setdefault((own.shares.shape[1], len(own.predictors.of_marks)), []).append(own)
     for group in groups.values():
-        indices, predictors, shares, truth = zip(*group, strict=True)
+        indices, predictors, *arrays = zip(*group, strict=True)
         *others, of_marks = zip(*predictors, strict=True)
         joined = Predictors(*map(np.concatenate, others), list(map(np.concatenate, zip(*of_marks, strict=True))))
-        yield Batch(pd.concat(indices), joined, np.concatenate(shares), np.concatenate(truth))
+        yield Batch(pd.concat(indices), joined, *map(np.concatenate, arrays))
 
 
 def unpacked(vector):
-    return Weights(tuple(vector[:2]), tuple(vector[2:4]), tuple(vector[4:]))
+    return Weights(tuple(vector[:2]), vector[2], tuple(vector[3:5]), tuple(vector[5:]))
 
 
 def outcomes(batches, vector):
@@ -80,9 +84,11 @@ def fit(batches, table, used, start):
 
     def loss(vector):
         sure, right = outcomes(batches, vector)
-        return np.average(-np.log(np.where(right, sure, 1 - sure).clip(1e-6)), weights=weights)
+        return np.average(
+            -np.log(np.where(right, sure, 1 - sure).clip(1e-6)), weights=weights * np.where(right, 1, CAUTION)
+        )
 
-    bounds = [(0, None)] * 4 + [(None, None)] * (len(start) - 4)
+    bounds = [(0, None)] * 5 + [(None, None)] * (len(start) - 5)
     return minimize(loss, start, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-6}).x
 
 

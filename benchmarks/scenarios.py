@@ -82,6 +82,13 @@ def of_section(study, adata, seed):
     if len(drawer.names) > 2:
         drawer.marks[drawer.marks == seed % len(drawer.names)] = -1
         yield scenario(study, "A region without a stroke", draw(adata.copy(), drawer))
+    twins = adata.copy()
+    twins.obs["region"] = twins.obs["region"].astype(object)
+    largest = adata.obs["region"] == adata.obs["region"].mode()[0]
+    (drawer := Drawer(adata, seed)).names = drawer.names.append(pd.Index(["twin"]))
+    renamed = largest.to_numpy() & (np.random.default_rng(seed).random(adata.n_obs) < 0.5)
+    twins.obs.loc[renamed, "region"], drawer.marks[renamed & (drawer.marks >= 0)] = "twin", len(drawer.names) - 1
+    yield scenario(study, "Two labels for one tissue", draw(twins, drawer))
     yield scenario(study, "One stroke a region", draw(adata, drawer := Drawer(adata, seed)))
     yield scenario(study, "Strokes, corrected", correct(adata, drawer, 5))
 

@@ -24,22 +24,28 @@ def _scanpy_settings():
 
 @pytest.fixture(scope="session")
 def data():
+    """Gives the path of real data, or skips the test where it is absent."""
     folder = Path(os.environ.get("HKC_DATA", Path(__file__).parents[2] / "shared" / "data")).resolve()
-    if not (folder / "sections").is_dir():
-        pytest.skip(f"no real sections in {folder}; set HKC_DATA")
-    return folder
+
+    def path(name):
+        if not (folder / name).exists():
+            pytest.skip(f"no {name} in {folder}; set HKC_DATA")
+        return folder / name
+
+    return path
 
 
 @pytest.fixture(scope="session")
 def section(data):
-    return lambda name: ad.read_h5ad(data / "sections" / f"{name}.h5ad")
+    return lambda name: ad.read_h5ad(data(f"sections/{name}.h5ad"))
 
 
 @pytest.fixture(scope="session")
 def her2(data):
     """Gives one section of each of the eight patients."""
-    paths = [path for path in sorted(data.glob("*/her2_??.h5ad")) if path.stem[-2:] not in ("H2", "H3")]
-    return lambda: {path.stem[-2:]: ad.read_h5ad(path) for path in paths}
+    names = ("A1", "B1", "C1", "D1", "E1", "F1", "G2", "H1")
+    paths = {name: data(f"{'more' if name[0] in 'CEFG' else 'sections'}/her2_{name}.h5ad") for name in names}
+    return lambda: {name: ad.read_h5ad(path) for name, path in paths.items()}
 
 
 @pytest.fixture(scope="session")

@@ -52,7 +52,7 @@ def test_each_kind_of_input_gives_the_librarys_regions(kind, tissue, clustered, 
 
 
 def test_a_her2st_folder(data):
-    assert main([str(data / "her2st"), "--section", "B1", "-k", "4", "-o", "out.csv"]) == 0
+    assert main([str(data("her2st")), "--section", "B1", "-k", "4", "-o", "out.csv"]) == 0
     assert pd.read_csv("out.csv")["hkc"].value_counts().shape == (4,)
 
 

@@ -16,6 +16,8 @@ jobs:
   all-checks:
     runs-on: ubuntu-latest
     timeout-minutes: 45
+    env:
+      HKC_DATA: ${{ github.workspace }}/../data
     steps:
       - uses: actions/checkout@v4
         with:
@@ -26,6 +28,8 @@ jobs:
           python-version: |
             3.13
             3.11
+      - name: Get the public HER2 sections
+        run: python -m pip install -q . && python .ci/fetch_her2.py "$HKC_DATA"
       - run: .ci/run
 
   tests:

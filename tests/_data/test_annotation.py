@@ -166,5 +166,5 @@ def test_names_are_merged_and_divided_through_their_own_key(labelled):
 
 
 def test_without_names_their_key_says_so(clustered):
-    with refused(clustered, "no names yet"):
+    with refused(clustered, "no labels yet"):
         hkc.get.tree(clustered, "hkc_name")

@@ -138,9 +138,9 @@ def test_a_spatialdatas_turned_image_lies_under_its_spots_in_every_figure(pyrami
 
 def test_spatialdata_io_s_visium_has_its_unit_and_its_image(data):
     reader = pytest.importorskip("spatialdata_io")
-    sdata = reader.visium(data / "instruments" / "visium_v2_cytassist", dataset_id="embryo")
+    sdata = reader.visium(data("instruments/visium_v2_cytassist"), dataset_id="embryo")
     hkc.tl.hkc(sdata, 2)
-    own = hkc.io.read(data / "instruments" / "visium_v2_cytassist")
+    own = hkc.io.read(data("instruments/visium_v2_cytassist"))
     patches = hkc.get.patches(sdata)
     assert patches["perimeter_um"].sum() / patches["perimeter"].sum() == pytest.approx(
         own.obs["microns_per_unit"].iloc[0], rel=0.01

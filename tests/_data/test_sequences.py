@@ -151,7 +151,7 @@ CALLS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:The earlier names")
+@pytest.mark.filterwarnings("ignore:The earlier labels")
 @pytest.mark.parametrize("call", CALLS)
 def test_an_interrupt_leaves_all_of_the_old_state_or_all_of_the_new(call, clustered):
     hkc.tl.mark(clustered, strokes(clustered))

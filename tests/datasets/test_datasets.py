@@ -33,7 +33,7 @@ def server(tmp_path, monkeypatch):
 
 
 def test_her2_is_downloaded_once_and_matches_its_checksums(data, server, capsys):
-    shutil.copytree(data / "her2st", server[0] / "her2st")
+    shutil.copytree(data("her2st"), server[0] / "her2st")
     assert [hkc.datasets.her2("B1").shape for _ in range(2)] == [(295, 15109)] * 2
     assert len(server[1]) == 3
     assert "100%" in capsys.readouterr().err
@@ -49,9 +49,9 @@ def test_a_wrong_or_missing_download_is_refused(server):
 
 
 def test_a_local_folder_means_no_download(data, server, monkeypatch):
-    assert hkc.datasets.her2("B1", folder=data / "her2st").n_obs == 295
+    assert hkc.datasets.her2("B1", folder=data("her2st")).n_obs == 295
     with pytest.raises(FileNotFoundError, match="lacks"):
-        hkc.datasets.her2("A2", folder=data / "her2st")
+        hkc.datasets.her2("A2", folder=data("her2st"))
     monkeypatch.setenv("HKC_DATA", str(data))
     assert hkc.datasets.her2("B1").n_obs == 295
     assert not server[1]

@@ -165,6 +165,6 @@ def test_her2st_forgives_letter_case_and_a_few_spare_spots_but_not_infinity(tmp_
 
 
 def test_the_real_folders_open(data):
-    shapes = {folder.name: hkc.io.read(folder).shape for folder in (data / "instruments").iterdir()}
+    shapes = {folder.name: hkc.io.read(folder).shape for folder in data("instruments").iterdir()}
     assert (shapes["xenium_mouse_brain"], shapes["cosmx_lung"]) == ((36_602, 248), (9233, 960))
-    assert hkc.io.read(data / "her2st").obs["library_id"].cat.categories.tolist() == ["B1", "H1"]
+    assert hkc.io.read(data("her2st")).obs["library_id"].cat.categories.tolist() == ["B1", "H1"]

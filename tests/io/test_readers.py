@@ -93,7 +93,7 @@ def test_what_cannot_be_read_for_sure_is_refused(files, match, read):
 
 @pytest.mark.parametrize("name", ["H1", "B1"])
 def test_her2st_gives_the_converted_sections(name, data, section):
-    found, expected = hkc.io.read_her2st(data / "her2st", name), section(f"her2_{name}")
+    found, expected = hkc.io.read_her2st(data("her2st"), name), section(f"her2_{name}")
     pitch = np.polyfit(expected.obs["array_col"], expected.obsm["spatial"][:, 0], 1)[0]
     np.testing.assert_allclose(found.obs.pop("microns_per_unit") * pitch, 200, rtol=0.01)
     assert found.obs.to_csv() == expected.obs.to_csv()

@@ -130,7 +130,7 @@ def test_names_of_branches_come_back_to_their_own_tree_only(clustered, visit, tm
     assert set(clustered.obs["hkc"][inside]) == {"1"}
     assert main([str(tmp_path / "stored.h5ad"), "--names", str(path), "-o", str(tmp_path / "out.csv")]) == 0
     assert (pd.read_csv(tmp_path / "out.csv")["hkc_name"] == MARKUP).tolist() == inside.tolist()
-    with pytest.warns(UserWarning, match="earlier names"):
+    with pytest.warns(UserWarning, match="earlier labels"):
         regions(clustered, random_state=1)
     with refused(clustered, "another tree"):
         hkc.tl.annotate(clustered, path)

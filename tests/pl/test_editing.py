@@ -79,7 +79,7 @@ def test_levels_lineage_hiding_and_strokes_that_do_nothing(clustered, visit):
     assert colours(page) & set(colour.values()) == {colour["b"]}
     page.click(".eraser")
     drag(page, (0.2, 0.5), (0.8, 0.5))
-    assert "named as a whole" in page.inner_text(".problem")
+    assert "labelled as a whole" in page.inner_text(".problem")
     row_of(page, "parent").locator(".pick").click()
     drag(page, (0.2, 0.5), (0.8, 0.5))
     assert "keeps its finer label" in page.inner_text(".problem")

@@ -72,7 +72,7 @@ def test_a_coarse_image_gets_a_warning_and_a_misplaced_one_is_refused(stained):
 
 
 def test_the_stain_of_a_her2_section_helps_marks(data):
-    adata, scores = ad.read_h5ad(data / "images" / "he_her2_A1.h5ad"), []
+    adata, scores = ad.read_h5ad(data("images/he_her2_A1.h5ad")), []
     truth = adata.obs["region"].cat.remove_categories("undetermined").dropna()
     hkc.pp.image_features(adata)
     for clustered, seed in product(

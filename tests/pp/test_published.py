@@ -11,7 +11,7 @@ import hkc
 
 
 def test_sctransform_agrees_with_r(data, section):
-    adata, reference = section("her2_H1"), pd.read_csv(data / "reference" / "sctransform_H1.csv.gz", index_col=0)
+    adata, reference = section("her2_H1"), pd.read_csv(data("reference/sctransform_H1.csv.gz"), index_col=0)
     hkc.pp.sctransform(adata)
     found = adata.var.dropna()
     assert set(found.index) == set(reference.index)
@@ -28,7 +28,7 @@ def test_sctransform_recovers_simulated_noise():
 
 
 def test_spark_agrees_with_its_manual(data):
-    adata = ad.AnnData(pd.read_csv(data / "reference" / "breast_layer2_counts.tsv.gz", sep="\t", index_col=0).T)
+    adata = ad.AnnData(pd.read_csv(data("reference/breast_layer2_counts.tsv.gz"), sep="\t", index_col=0).T)
     adata.obsm["spatial"] = np.array([name.split("x") for name in adata.obs_names], float)
     hkc.pp.spark(adata)
     found = adata.var["spark_pvalue"]

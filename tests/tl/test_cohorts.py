@@ -11,9 +11,8 @@ import hkc
 
 
 @pytest.fixture(scope="module")
-def cohort(data):
-    paths = sorted([*data.glob("*/her2_[A-FH]1.h5ad"), *data.glob("*/her2_G2.h5ad")], key=lambda path: path.name)
-    study = ad.concat({path.stem[5]: ad.read_h5ad(path) for path in paths}, label="patient", index_unique="-")
+def cohort(her2):
+    study = ad.concat({name[0]: part for name, part in her2().items()}, label="patient", index_unique="-")
     study.obs["cancer"] = study.obs["region"].astype(object).replace("undetermined", np.nan).str.contains("cancer")
     return study
 

@@ -160,5 +160,5 @@ def test_an_option_that_the_method_ignores_gets_a_warning(options, tissue):
 
 
 def test_glands_come_apart_from_stroma_first(data):
-    regions(adata := ad.read_h5ad(data / "further" / "visium_prostate_normal.h5ad"), 2)
+    regions(adata := ad.read_h5ad(data("further/visium_prostate_normal.h5ad")), 2)
     assert accuracy(adata) > 0.8

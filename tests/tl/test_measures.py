@@ -155,7 +155,7 @@ def test_no_measure_goes_stale_in_silence(follicles):
     edited = follicles.copy()
     edited.obs.loc[edited.obs_names[-5:], "hkc_name"] = "ovarian follicle"
     for read in (hkc.get.patches, hkc.get.margin, hkc.pl.hkc_margin):
-        with refused(edited, "names have changed"):
+        with refused(edited, "labels have changed"):
             read(edited)
     with pytest.warns(UserWarning) as said:
         hkc.tl.mark(follicles, {"ovarian follicle": follicles.obs_names[-5:]})
@@ -167,13 +167,13 @@ def test_a_change_of_other_names_leaves_a_margin_and_a_second_run_removes_it(fol
     hkc.tl.margin(follicles, "follicle")
     hkc.tl.mark(follicles, {"fat": follicles.obs_names[-5:]})
     assert "fat" in set(hkc.get.margin(follicles, kind="composition")["name"])
-    with pytest.warns(UserWarning, match="earlier names"):
+    with pytest.warns(UserWarning, match="earlier labels"):
         regions(follicles, 3, use_rep="own", n_hops=0)
     assert not [name for name in (*follicles.obs, *follicles.uns) if "margin" in name or "measures" in name]
 
 
 def test_published_follicles_are_told_apart(data):
-    adata = ad.read_h5ad(data / "more" / "slideseq_ovary_8h.h5ad")
+    adata = ad.read_h5ad(data("more/slideseq_ovary_8h.h5ad"))
     adata = adata[adata.obs["region"].notna(), :300].copy()
     regions(adata, 2)
     hkc.tl.mark(adata, "region")
@@ -184,7 +184,7 @@ def test_published_follicles_are_told_apart(data):
 
 def test_readers_know_the_unit(data):
     for folder, pitch in (("instruments/visium_v2_cytassist", 100), ("her2st", 200)):
-        adata = hkc.io.read(data / folder, section="H1" if pitch == 200 else None)
+        adata = hkc.io.read(data(folder), section="H1" if pitch == 200 else None)
         xy = adata.obsm["spatial"] * adata.obs[["microns_per_unit"]].to_numpy()
         assert np.median(np.sort(np.linalg.norm(xy[:200, None] - xy, axis=2))[:, 1]) == pytest.approx(pitch, rel=0.06)
 

@@ -74,7 +74,7 @@ def test_cell_types_stand_alone_without_x_also_in_sorted_rows(kind, tmp_path):
 
 
 def test_the_spleens_cell_types_give_its_regions(data):
-    spleen = ad.read_h5ad(data / "more" / "types_codex_spleen_1.h5ad")
+    spleen = ad.read_h5ad(data("more/types_codex_spleen_1.h5ad"))
     types = ad.AnnData(obs=spleen.obs, obsm={"spatial": spleen.obsm["spatial"]})
     scores = []
     for seed in range(3):

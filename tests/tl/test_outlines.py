@@ -137,10 +137,10 @@ def test_a_class_as_text_and_qupaths_own_file(grid, tmp_path):
 
 
 def test_a_real_file_outlines_more_than_was_captured(data):
-    adata = ad.read_h5ad(data / "further" / "visium_prostate_normal.h5ad")
+    adata = ad.read_h5ad(data("further/visium_prostate_normal.h5ad"))
     regions(adata, 2)
     with pytest.warns(UserWarning, match="blood vessel.*mark none"):
-        hkc.tl.mark(adata, data / "marks" / "qupath_prostate_normal.geojson")
+        hkc.tl.mark(adata, data("marks/qupath_prostate_normal.geojson"))
     assert adata.obs["hkc_mark"].astype(str).equals(adata.obs["region"].astype(str))
 
 

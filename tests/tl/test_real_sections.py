@@ -95,14 +95,14 @@ def test_a_dried_edge_is_told_from_fat_and_stroma(section):
 
 
 def test_a_small_section_gets_few_regions(data):
-    adata = ad.read_h5ad(data / "more" / "her2_C1.h5ad")
+    adata = ad.read_h5ad(data("more/her2_C1.h5ad"))
     assert all(regions(adata, None, random_state=seed).nunique() <= 6 for seed in range(3))
 
 
 def test_a_split_that_goes_by_counts_says_so(data, section, log):
     regions(adata := section("dlpfc_151673"), 7)
     assert "few_counts" not in hkc.get.tree(adata)
-    regions(adata := hkc.io.read(data / "instruments" / "visium_v2_cytassist"), 6)
+    regions(adata := hkc.io.read(data("instruments/visium_v2_cytassist")), 6)
     assert hkc.get.tree(adata).query("few_counts")["parent"].iloc[0] == "split 1"
     assert "split 1 mostly parts spots with few counts" in log.text
     assert any("few" in text.get_text() for text in hkc.pl.hkc_dendrogram(adata).texts)

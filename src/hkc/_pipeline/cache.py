@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import weakref
 import zlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -30,6 +30,8 @@ class _Entry:
     propagator: Propagator | None = None
     #: The checksum of the leaves that the propagator's landmarks follow.
     leaves: tuple[Any, ...] = ()
+    #: The ids of the objects that use it.
+    owners: set[int] = field(default_factory=set)
 
 
 #: At most one entry. Its key is a checksum of all that went in, so any change of the data misses it.
@@ -48,11 +50,15 @@ class SharedEmbedding:
         self._entry = _CACHE.get(self._key or (), _Entry())
 
     def cache_with(self, owner: object) -> SharedEmbedding:
-        """Stay in the cache until `owner` is deleted, or other data are embedded."""
-        if self._key is not None and self._key not in _CACHE:
+        """Stay in the cache until every `owner` is deleted, or other data are embedded."""
+        if self._key is None:
+            return self
+        if self._key not in _CACHE:
             clear_cache()
             _CACHE[self._key] = self._entry
-            weakref.finalize(owner, _CACHE.pop, self._key, None)
+        if id(owner) not in (owners := _CACHE[self._key].owners):
+            owners.add(id(owner))
+            weakref.finalize(owner, _release, self._key, id(owner))
         return self
 
     def adopt(self, layout: Layout, points: Points) -> None:
@@ -80,6 +86,13 @@ class SharedEmbedding:
             entry.propagator = Propagator.prepare(self.points, self.layout, leaves, self._n_hops, self._seed)
             entry.leaves = checksum
         return entry.propagator
+
+
+def _release(key: tuple[Any, ...], owner: int) -> None:
+    if (entry := _CACHE.get(key)) is not None:
+        entry.owners.discard(owner)
+        if not entry.owners:
+            del _CACHE[key]
 
 
 def clear_cache() -> None:

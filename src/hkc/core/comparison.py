@@ -32,7 +32,7 @@ class Design:
     pairs: Array
 
     def least_pvalue(self, held: Array | slice = slice(None)) -> float:
-        """The probability that a random permutation gives these very groups, up to the names of those that are alike."""
+        """The probability that a random permutation gives these very groups, up to the names of equal ones."""
         table = pd.crosstab(self.pairs[held], self.groups.codes[held]).to_numpy()
         ways = scipy.special.gammaln(table.sum(axis=1) + 1).sum() - scipy.special.gammaln(table + 1).sum()
         alike = np.unique(table, axis=1, return_counts=True)[1]

@@ -107,5 +107,7 @@ MIN_LEAVES = 20
 
 #: Smoothed spots that count as one independent observation after one hop. It grows with the root of the hops.
 DEPENDENT_SPOTS = 12
+#: Is added to a level's agreement, since one that is finer than every partition cannot agree with them.
+BASE_AGREEMENT = 0.05
 #: A level's score is divided by this power of its number of regions.
 PRICE = 0.4

@@ -30,7 +30,7 @@ def weigh_levels(tree: Dendrogram, labels: Array, features: PartitionFeatures, s
     independent_spots = len(labels) / (constants.DEPENDENT_SPOTS * np.sqrt(max(n_hops, 1)))
     unexplained = (1 + constants.FLOOR - explained) * np.exp(np.minimum((k - 1) / independent_spots, 50))
     contiguity = _modularity(tree, labels, sample.graph).clip(1e-6)
-    score = np.sqrt(agreement.clip(1e-6)) * contiguity / unexplained / k**constants.PRICE
+    score = np.sqrt(agreement.clip(0) + constants.BASE_AGREEMENT) * contiguity / unexplained / k**constants.PRICE
     score[0] = 0 if len(k) > 1 else 1
     return {"n_clusters": k, "information": explained, "agreement": agreement, "score": score / score.max()}
 

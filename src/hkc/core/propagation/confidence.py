@@ -9,7 +9,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from hkc.core.constants import FLOOR
 from hkc.core.propagation.constants import COUNTED_MARKS, VOUCHING_MARKS
@@ -25,13 +25,15 @@ class Weights(NamedTuple):
 
     #: The log odds that a named branch is right for one of its spots, and the loss in a section unlike the others.
     branch: tuple[float, float]
+    #: Added to the log odds of other weak labels, whose reliability is a mean over spots that the learner doubts too.
+    offset: float
     #: The powers of the learner's share in the class: beside weak labels, and beside marks.
     share: tuple[float, float]
     #: An intercept, and a weight for each of `Predictors.of_marks`.
     marks: tuple[float, ...]
 
 
-WEIGHTS = Weights(branch=(1.68, 3.69), share=(0.46, 0.4), marks=(-5.88, 2.93, 0.74, -0.86, 6.23, 2.75))
+WEIGHTS = Weights(branch=(1.97, 4.33), offset=0.1, share=(0.44, 0.39), marks=(-5.92, 3.2, 0.69, -0.91, 6.05, 2.65))
 #: The log odds that a label from markers is right: with no lead over the next, and for the log of one plus its lead.
 MARKER_WEIGHTS = (-1.48, 2.21)
 #: How often a named branch is right in a single section.
@@ -68,7 +70,8 @@ class Predictors(NamedTuple):
     def support(self, weights: Weights) -> tuple[Array, Array]:
         """The probability by the weak labels and the odds by the marks, before the learner's say."""
         of_branches = expit(weights.branch[0] - weights.branch[1] * self.atypical)
-        weak = np.where(np.isnan(self.reliability), of_branches, self.reliability)[:, None]
+        of_others = expit(logit(self.reliability.clip(0, 1)) + weights.offset)
+        weak = np.where(np.isnan(self.reliability), of_branches, of_others)[:, None]
         if not self.of_marks:
             return weak, np.zeros_like(weak)
         intercept, *slopes = weights.marks

@@ -132,6 +132,11 @@ def _normalised(weights: Array) -> Array:
     return weights / weights.sum(axis=1, keepdims=True).clip(1e-30)
 
 
+def local_shares(shares: Array, graph: Graph, n_hops: int) -> Array:
+    """The classes' shares around each spot. The confidence goes by these, since most errors lie at borders."""
+    return smooth(shares.clip(0, 1).astype(np.float32), graph, min(n_hops, constants.SMOOTHING))
+
+
 def _posterior(probabilities: Array, graph: Graph, prior: Array, n_hops: int) -> Array:
     return _normalised((smooth(probabilities, graph, min(n_hops, constants.SMOOTHING)) + np.float32(FLOOR)) * prior)
 
@@ -157,10 +162,10 @@ class _Labeller:
         probabilities = classify_groups(
             self.classifiers, self.sections[owner], self.scaler(values), tile.graph, fitted_levels(n_hops)
         )
-        shares = (_posterior(probabilities, tile.graph, prior, n_hops) + correction)[:n]
+        shares = _posterior(probabilities, tile.graph, prior, n_hops) + correction
         allowed = self.stands_for[marks[:n]]
-        labels = np.where(allowed, shares, -np.inf).argmax(axis=1)
-        odds = class_odds(weak[:n], of_marks[:n], shares, WEIGHTS)
+        labels = np.where(allowed, shares[:n], -np.inf).argmax(axis=1)
+        odds = class_odds(weak[:n], of_marks[:n], local_shares(shares, tile.graph, n_hops)[:n], WEIGHTS)
         # A mark rules out the other classes, and that the tissue is none of them.
         probabilities = class_probabilities(odds * allowed, none=marks[:n] < 0)
         return labels, confidence_by_level(labels, probabilities, self.kin)

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 def choose_hops(views: Sequence[Array], graph: Graph, weights: Array | float = 1) -> int:
-    """Smooth over as many hops as the noise needs, unless smoothing blurs reliable spots. `weights` are the columns'."""
+    """Take as many hops as the noise needs, unless smoothing blurs reliable spots. `weights` are the columns'."""
     if not graph.has_edges:
         return 0
     views = [view / np.maximum(spreads(view), 1e-30) for view in views]

@@ -108,7 +108,7 @@ export class PageWork {
       this.state.names = names;
       return "";
     } catch {
-      return "That is not a file of names from a report, or it is damaged.";
+      return "That is not a file of labels from a report, or it is damaged.";
     }
   }
 }

@@ -162,7 +162,7 @@ export class State {
     if (!spots.length) return this.refuse("That stroke lies beside the measured spots, and marks nothing.");
     if (!mark && !spots.some((spot) => marks[spot])) {
       const named = spots.some((spot) => branches[spot] && branches[spot] === shown[spot]);
-      return this.refuse(`The eraser removes strokes, and there are none here. ${named ? "This region was named as a whole: select it, and press “Clear”." : "Draw the right label over it."}`);
+      return this.refuse(`The eraser removes strokes, and there are none here. ${named ? "This region was labelled as a whole: select it, and press “Clear”." : "Draw the right label over it."}`);
     }
     this.hidden.delete(mark);
     this.perform(step, this.coloured(mark));

@@ -72,9 +72,9 @@ export function treePanel(state) {
 export function detailsPanel(state, rest) {
   const [heading, facts, list] = [make("h2", { className: "chosen" }), make("p", { className: "facts quiet" }), div("markers")];
   let target = null;
-  const name = onEntry(make("input", { className: "name", type: "text", placeholder: "Name this region" }), (typed) => state.nameBranch(target, typed), rest);
+  const name = onEntry(make("input", { className: "name", type: "text", placeholder: "Label this region" }), (typed) => state.nameBranch(target, typed), rest);
   name.setAttribute("aria-label", "Name of the region");
-  const clear = button("clear", "Clear", () => state.nameBranch(target, ""), "Take this region's name away");
+  const clear = button("clear", "Clear", () => state.nameBranch(target, ""), "Take this region's label away");
   const naming = div("field", ...suggesting(name, () => state.listed.map((entry) => entry.name)), clear);
   const against = make("select", { className: "against" }, make("option", { value: "rest" }, "all the rest"), make("option", { value: "sibling" }));
   const informative = make("input", { className: "informative", type: "checkbox", checked: state.informative });
