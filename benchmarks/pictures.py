@@ -6,13 +6,12 @@ import matplotlib.pyplot as plt
 import pandas as pd
 
 import hkc
-from hkc._data.read.frames import MICRONS, ST_ARRAY, lattice_microns
 
 
 def method():
     adata = hkc.datasets.simulate(4000)
     figure, axes = plt.subplots(1, 5, figsize=(13, 2.9), layout="constrained")
-    for ax, n_hops, title in zip(axes, (0, 8), ("Single spots", "Blended with neighbours"), strict=False):
+    for ax, n_hops, title in zip(axes, (0, 8), ("Single spots", "Smoothed on the graph"), strict=False):
         hkc.pp.wl_embedding(adata, n_hops=n_hops, n_pcs=10)
         values = adata.obsm["X_wl"][:, -10:-7]
         colours = (values.argsort(axis=0).argsort(axis=0) / adata.n_obs) * 0.8 + 0.1
@@ -41,13 +40,16 @@ def nested_names(path):
 
 def her2(folders):
     parts = {name: ad.read_h5ad(harness.section_path(f"her2_{name}", folders)) for name in harness.HER2}
-    for part in parts.values():
-        part.obs[MICRONS] = lattice_microns(part.obs, part.obsm["spatial"], ST_ARRAY)
-    study = ad.concat(parts, label="patient", index_unique="-", join="outer", fill_value=0)
+    study = hkc.tl.concat(parts, library_key="patient")
+    hkc.tl.hkc(parts["H1"], 8)
+    hkc.tl.malignancy(parts["H1"])
+    harness.publish_figure("copy_number", hkc.pl.hkc_copy_number(parts["H1"], show=False)["map"][0].figure)
     hkc.tl.hkc(study, 4, library_key="patient")
     harness.publish_figure("study", hkc.pl.hkc_spatial(study, same_scale=True, ncols=4, show=False)[0].figure, dpi=55)
     hkc.tl.mark(study, "region")
     hkc.tl.nest(study, {"cancer": ["invasive cancer", "cancer in situ"]})
+    hkc.tl.differential_expression(study, "cancer", "connective tissue", sample_key="patient")
+    harness.publish_figure("differential", hkc.pl.hkc_differential_expression(study, show=False)["volcano"].figure)
     hkc.tl.margin(study, "cancer", sample_key="patient")
     harness.publish_figure("margin", hkc.pl.hkc_margin(study, show=False)["maps"][0].figure.figure, dpi=95)
 
@@ -62,7 +64,7 @@ def panels(name, steps):
 
 def ovary(path):
     adata = ad.read_h5ad(path)
-    adata.obs[MICRONS] = 0.65
+    adata.obs["microns_per_unit"] = 0.65
     types = hkc.tl.hkc(ad.AnnData(obs=adata.obs.copy(), obsm=adata.obsm), 8, modalities="cell_type", copy=True)
     hkc.tl.hkc(adata, 8)
     panels("modalities", {"From genes": (adata, False), "From cell types": (types, False)})
