@@ -19,7 +19,7 @@ def simulate(n, rng):
         rates = base * rng.lognormal(0, spread) * rng.lognormal(0, 0.4)
         rates[:N_TRUE] *= 1 + (sample >= n)
         counts = rng.poisson(rates * rng.lognormal(0, 0.3, (N_SPOTS, 1)))
-        obs = pd.DataFrame({"region": "tumour", "group": "ab"[sample >= n]}, np.arange(N_SPOTS).astype(str))
+        obs = pd.DataFrame({"region": "tumour", "group": "a" if sample < n else "b"}, np.arange(N_SPOTS).astype(str))
         parts[f"p{sample}"] = ad.AnnData(sparse.csr_matrix(counts.astype("f4")), obs)
     return ad.concat(parts, label="patient", index_unique="-")
 

@@ -11,7 +11,7 @@ from sklearn.mixture import GaussianMixture
 import hkc
 from hkc.core.clustering.dendrogram import Dendrogram
 from hkc.core.compute.parallel import threads
-from hkc.core.kernels.isolation import IsolationKernel
+from hkc.core.kernels.published import IsolationKernel
 from hkc.core.paper.cores import k_pskc
 from hkc.core.space.graph import Graph
 

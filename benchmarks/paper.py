@@ -18,7 +18,7 @@ import hkc
 from hkc._data.read.input import Slots, read_input
 from hkc._pipeline.embedding import build_layout, embed
 from hkc.core.clustering.dendrogram import linkage_splits
-from hkc.core.clustering.request import Request
+from hkc.core.clustering.model import Request
 from hkc.core.expression.recipe import Recipe, preset_of
 from hkc.core.methods import choose_method
 from hkc.core.space.wl import wl_embedding

@@ -17,7 +17,7 @@ from tissues import simulated as cells
 
 import hkc
 from hkc.core.compute.parallel import blocks, threads
-from hkc.core.kernels.isolation import IsolationKernel
+from hkc.core.kernels.published import IsolationKernel
 from hkc.core.space.graph import Graph
 
 FOLDER = harness.WORK / "speed"

@@ -13,7 +13,7 @@ from sklearn.datasets import make_blobs
 from sklearn.metrics import adjusted_rand_score
 
 import hkc
-from hkc.core.kernels.isolation import IsolationKernel
+from hkc.core.kernels.published import IsolationKernel
 from hkc.core.space.graph import Graph
 from hkc.core.space.neighbours import build_graph
 

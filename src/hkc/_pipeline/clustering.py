@@ -16,7 +16,7 @@ from hkc._pipeline.batches import warn_if_regions_are_batches
 from hkc._pipeline.cache import SharedEmbedding, clear_cache
 from hkc._pipeline.depth import count_ratios, report_count_ratios, warn_if_a_region_is_shallow
 from hkc._pipeline.embedding import Embedding, build_layout, embed, stored_recipe
-from hkc.core.clustering.request import Request
+from hkc.core.clustering.model import Request
 from hkc.core.compute.parallel import thread_map
 from hkc.core.expression.recipe import Recipe
 from hkc.core.expression.values import COUNTS

@@ -14,9 +14,8 @@ from hkc.core.compute.progress import note
 from hkc.core.expression.recipe import Preset, Recipe, preset_of
 from hkc.core.expression.source import learn_projection, open_source, project_rest
 from hkc.core.methods import components_of
-from hkc.core.modalities.joint import Block, Joint, join
+from hkc.core.modalities.joint import SAMPLE_SIZE, Block, Joint, components, join, signal, spatial_axes
 from hkc.core.modalities.kinds import EXPRESSION
-from hkc.core.modalities.signal import SAMPLE_SIZE, components, signal, spatial_axes
 from hkc.core.space.graph import Graph, Layout, Points
 from hkc.core.space.neighbours import adopt_graph, build_graph, narrowed
 from hkc.core.space.sections import link_planes, with_seams

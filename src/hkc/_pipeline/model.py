@@ -17,9 +17,8 @@ from hkc.core.expression.normaliser import Normaliser
 from hkc.core.expression.rows import column_sums, row_totals, select_columns
 from hkc.core.expression.source import open_source, ready_columns
 from hkc.core.expression.values import AS_GIVEN, COUNTS, judge_values, typical_total
-from hkc.core.modalities.joint import widened
+from hkc.core.modalities.joint import SAMPLE_SIZE, widened
 from hkc.core.modalities.kinds import EXPRESSION
-from hkc.core.modalities.signal import SAMPLE_SIZE
 from hkc.core.transfer import constants
 from hkc.core.transfer.axes import ModelAxes
 from hkc.core.transfer.classifier import Classes, Classifier

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from hkc.core.clustering.request import Request
+from hkc.core.clustering.model import Request
 from hkc.core.compute.arrays import is_lazy
 from hkc.core.compute.parallel import threads
 from hkc.core.methods import choose_method, warn_of_ignored

@@ -14,8 +14,7 @@ from hkc.core.paper.options import KERNELS
 from hkc.core.paper.tree import TREE_METHODS
 
 if TYPE_CHECKING:
-    from hkc.core.clustering.model import Method
-    from hkc.core.clustering.request import Request
+    from hkc.core.clustering.model import Method, Request
     from hkc.core.expression.recipe import Components
 
 

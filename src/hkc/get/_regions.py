@@ -1,4 +1,4 @@
-"""The regions at a glance."""
+"""Summaries of the regions, of their labels, and of what each modality contributes."""
 
 from __future__ import annotations
 
@@ -12,8 +12,7 @@ from hkc._data import store
 from hkc._data.annotation.base import cross_table
 from hkc._data.display.sections import whole_sections
 from hkc._data.read.counts import best_expression
-from hkc._data.read.expression import has_expression, symbols_of
-from hkc._data.read.gene_lists import is_mito_or_ribo
+from hkc._data.read.expression import has_expression, is_mito_or_ribo, symbols_of
 from hkc._data.read.positions import has_coordinates
 from hkc._data.read.samples import sample_codes
 from hkc._data.read.spatialdata import plain_table
@@ -22,6 +21,7 @@ from hkc._pipeline.markers import Ranker
 from hkc.core.compute.parallel import thread_map
 from hkc.core.expression.rows import row_totals
 from hkc.core.expression.values import holds_counts
+from hkc.core.kernels.features import set_sizes
 from hkc.core.space.outlines import trace
 
 if TYPE_CHECKING:
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
     from hkc._data.result.base import Result
     from hkc._types import Array
+
 
 #: A region occurs in a sample that has this many of its spots, or all.
 _MIN_SPOTS = 5
@@ -102,3 +103,42 @@ def _areas(adata: AnnData, result: Result, codes: Array, k: int) -> Array:
         for code, shape in trace(section, codes).items():
             areas[code] += shape.area * section.microns**2
     return areas
+
+
+def names(adata: AnnData, key: str = "hkc", *, table_key: str | None = None) -> pd.DataFrame:
+    """The labels, one row each, a parent before its children and otherwise in your order.
+
+    The columns are ``parent`` (``""`` for none, as :func:`hkc.tl.nest` takes it), ``level`` (1 is the coarsest),
+    ``color``, ``n_obs`` (the spots of the label and of all below it) and ``n_marks`` (those marked with it).
+    """
+    table = plain_table(adata, table_key)
+    annotation = store.read(table, store.owner(table, key), quiet=True).annotation
+    known, k = annotation.names, len(annotation.names)
+    columns = {
+        "parent": np.array([known[name].parent for name in known], object),
+        "level": np.array([len(known.lineage(name)) for name in known], int),
+        "color": np.array([known[name].colour for name in known], object),
+        "n_obs": annotation.covers[:k, :k] @ set_sizes(annotation.shown, k),
+        "n_marks": set_sizes(annotation.marks, k),
+    }
+    return pd.DataFrame(columns, pd.Index(list(known), object, name="name")).loc[known.grouped]
+
+
+def modalities(adata: AnnData, key: str = "hkc", *, splits: bool = False) -> pd.DataFrame:
+    """One row a modality of :func:`hkc.tl.hkc`: the ``kind`` that its values were taken for, and its ``share``.
+
+    Parameters
+    ----------
+    splits
+        Return instead one row a split, after :func:`hkc.tl.rank_splits`. Each modality's column says how well
+        it tells single spots of the two sides apart, from 0 to 1, and ``best`` names the highest.
+    """
+    result = store.read(adata, key)
+    if result.modalities is None:
+        raise KeyError(f"{key!r} was found from the expression alone. Pass `modalities` to `hkc.tl.hkc`.")
+    if not splits:
+        return result.modalities.set_index("modality")[["kind", "share"]]
+    if result.markers is None:
+        raise KeyError("The splits have no markers yet. Run `hkc.tl.rank_splits`.")
+    table = result.markers.pivot_table("separation", "split", "modality").filter(result.modalities["modality"])
+    return table.assign(best=table.idxmax(axis=1)).rename_axis(columns=None)

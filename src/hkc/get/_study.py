@@ -1,4 +1,4 @@
-"""Tables by sample."""
+"""Tables over the samples of a study: shared regions, pseudobulk, differential abundance and expression."""
 
 from __future__ import annotations
 
@@ -12,7 +12,9 @@ from hkc._data import store
 from hkc._data.annotation.base import cross_table
 from hkc._data.measures.patches import Patches
 from hkc._data.read.counts import read_counts
+from hkc._data.read.expression import symbols_of
 from hkc._data.read.samples import as_pseudobulk, read_samples
+from hkc._data.read.spatialdata import plain_table
 from hkc._data.result.regions import spots_of
 from hkc.core.expression.logged import Logged
 from hkc.core.kernels.features import set_sizes
@@ -187,3 +189,22 @@ def _parts(masks: list[Array], labelled: Array) -> tuple[Array, Array]:
         parts = pd.factorize(2 * parts + mask)[0]
     first = np.unique(parts, return_index=True)[1]
     return parts, np.array([mask[first] for mask in masks], np.int64)
+
+
+def differential_expression(
+    adata: AnnData, key: str = "hkc", *, gene_symbols: str | None = None, table_key: str | None = None
+) -> pd.DataFrame:
+    """What :func:`hkc.tl.differential_expression` found, one row a gene, the highest score first.
+
+    ``logfoldchanges`` is in log₂; for a trend, per unit of the condition; of several conditions, the largest.
+    ``scores`` is the moderated t, and ``pvals_adj`` is Benjamini and Hochberg's. ``n_samples`` have enough counts of
+    the gene. A gene with too few has NaN.
+
+    Parameters
+    ----------
+    gene_symbols
+        Column of ``.var`` with the names to give for the genes.
+    """
+    table = store.read_differential(adata := plain_table(adata, table_key), key).table
+    table = table.set_axis(symbols_of(adata, table.index, gene_symbols))
+    return table.sort_values("scores", ascending=False, kind="stable")

@@ -10,15 +10,12 @@ from typing import TYPE_CHECKING, NamedTuple
 from hkc.io._bundles import WHOLE, Bundle, Found, is_store, list_files, recognise_file, to_unpack
 from hkc.io._chips import ROLES as CHIP_ROLES
 from hkc.io._chips import best_of_chip, chip_of, is_protein, run_of, unit_of
-from hkc.io._cosmx import read_cosmx
 from hkc.io._her2st import read_array
-from hkc.io._merscope import read_merscope
-from hkc.io._seeker import read_seeker
-from hkc.io._slideseq import read_puck
+from hkc.io._imaging import read_cosmx, read_merscope, read_xenium
+from hkc.io._slideseq import read_puck, read_seeker
 from hkc.io._stereoseq import read_stereoseq
 from hkc.io._stored import read_h5ad, read_zarr
 from hkc.io._visium import read_aggr, read_visium
-from hkc.io._xenium import read_xenium
 
 if TYPE_CHECKING:
     from collections.abc import Callable

@@ -15,7 +15,7 @@ from matplotlib.colors import to_rgb
 
 from hkc._checks import check_number
 from hkc._data import store
-from hkc._data.annotation.marks.classes import classification
+from hkc._data.annotation.marks.qupath import classification
 from hkc._data.display.sections import Section, places_of, sections_of
 from hkc._data.measures.patches import Patches
 from hkc._data.read.spatialdata import add_shapes, plain_table

@@ -1,4 +1,4 @@
-"""Slide-seq pucks as published."""
+"""Pucks of beads: Slide-seq as published, and Curio Seeker."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from scipy.spatial import cKDTree
 from hkc._text import Table
 from hkc.io._counts import read_matrix
 from hkc.io._frames import read_frame
+from hkc.io._matrices import read_mtx
 from hkc.io._tables import from_table, join
 
 if TYPE_CHECKING:
@@ -56,3 +57,11 @@ def puck_microns(xy: Array) -> float | None:
 def read_puck(files: Bundle) -> AnnData:
     """Read the puck that `files` holds."""
     return read_slideseq(files.need("bead counts"), files.need("beads"))
+
+
+def read_seeker(files: Bundle) -> AnnData:
+    """Beads, placed in µm."""
+    counts, path = files.need("seeker counts"), files.need("seeker beads")
+    table = read_frame(path, {"x": ("SPATIAL_1",), "y": ("SPATIAL_2",)}, {"barcode": ("", "barcode", "barcodes")})
+    adata = read_mtx(counts, files.need("barcodes"), files.need("features"))
+    return join(adata, counts, table.set_index("barcode"), path, microns=1)

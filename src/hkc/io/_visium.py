@@ -16,8 +16,8 @@ from hkc._data.read.slots import LIBRARY
 from hkc._text import Table, naming_damage, open_bytes, read_json
 from hkc.io._bundles import list_files
 from hkc.io._frames import find_column, read_frame
+from hkc.io._matrices import matrix_path, read_features
 from hkc.io._tables import join, with_unit
-from hkc.io._tenx import matrix_path, read_features
 
 if TYPE_CHECKING:
     from collections.abc import Mapping

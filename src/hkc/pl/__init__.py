@@ -6,10 +6,9 @@ from ._copy_number import hkc_copy_number
 from ._dendrogram import hkc_dendrogram
 from ._differential_expression import hkc_differential_expression
 from ._evidence import hkc_evidence
-from ._explorer import hkc_explorer
 from ._margin import hkc_margin
-from ._report import hkc_report
 from ._spatial import hkc_spatial
+from ._viewer import hkc_explorer, hkc_report
 
 __all__ = [
     "hkc_comparison",

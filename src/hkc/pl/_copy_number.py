@@ -17,8 +17,7 @@ from hkc._data.measures.copy_number import stored_counts
 from hkc._data.read.spatialdata import plain_table
 from hkc._data.settings import scanpy_threads
 from hkc.pl._common import INK, finish, leaf_caption, literal
-from hkc.pl._panel import Panel, rgba
-from hkc.pl._scale import scale_bar
+from hkc.pl._panel import Panel, rgba, scale_bar
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -126,7 +125,7 @@ def _tree(ax: Axes, result: Result, leaves: Array, clones: pd.DataFrame) -> None
     tree: Dendrogram = result.tree.prune(np.isin(range(result.tree.n_leaves), leaves))
     places: dict[tuple[int, ...], tuple[float, float]] = {(leaf,): (0, leaf) for leaf in range(tree.n_leaves)}
     z_scores = {
-        frozenset(np.flatnonzero(np.isin(leaves, np.concatenate(result.tree.splits[split - 1])))): z
+        frozenset(np.flatnonzero(np.isin(leaves, np.concatenate(result.tree.splits[split - 1]))).tolist()): z
         for split, z in zip(clones["split"], clones["z"], strict=True)
     }
     for left, right in () if result.is_column else tree.splits[::-1]:

@@ -19,7 +19,7 @@ from hkc._data.read.expression import with_symbols
 from hkc._data.read.samples import Samples, read_samples
 from hkc._data.read.spatialdata import plain_table
 from hkc.pl._common import INK, finish, leaf_caption, literal
-from hkc.pl._tissue import mosaic_grid, paint
+from hkc.pl._panel import mosaic_grid, paint
 
 if TYPE_CHECKING:
     from collections.abc import Sequence

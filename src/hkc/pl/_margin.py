@@ -19,15 +19,13 @@ from hkc._data.display.colours import distinct_colours
 from hkc._data.display.layers import column_layer
 from hkc._data.display.sections import framed, sections_of
 from hkc._data.measures.margins import composition_of, read_margin, samples_of
-from hkc._data.read.expression import stored_source, symbols_of
-from hkc._data.read.gene_lists import is_mito_or_ribo
+from hkc._data.read.expression import is_mito_or_ribo, stored_source, symbols_of
 from hkc._data.read.spatialdata import plain_table
 from hkc._data.settings import scanpy_threads
 from hkc.core.expression.logged import Logged
 from hkc.core.margins import MIN_SPOTS, DistanceProfile, bands_of
 from hkc.pl._common import INK, finish, legend_beside, literal
-from hkc.pl._panel import Panel, rgba
-from hkc.pl._scale import scale_bar, share_scale
+from hkc.pl._panel import Panel, rgba, scale_bar, share_scale
 
 if TYPE_CHECKING:
     from collections.abc import Sequence

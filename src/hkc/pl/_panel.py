@@ -1,7 +1,8 @@
-"""What is drawn on one section: spots, outlines, a split's line, and labels."""
+"""One section on one pair of axes, its scale bar, and several sections in one picture."""
 
 from __future__ import annotations
 
+import warnings
 from itertools import product
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,12 +13,13 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 from scipy.ndimage import distance_transform_edt, gaussian_filter
 
 from hkc._data.display.colours import FADED
+from hkc._data.read.frames import MICRONS
 from hkc.core.space.outlines import trace
 from hkc.pl._common import INK, literal
-from hkc.pl._tissue import paint
 
 if TYPE_CHECKING:
     from collections.abc import Mapping, Sequence
@@ -29,8 +31,71 @@ if TYPE_CHECKING:
     from hkc._types import Array
     from hkc.core.clustering.dendrogram import Split
 
+
 #: Above the first, dots are saved as pixels; above the second, they are smaller than pixels.
 _MAX_VECTOR_SPOTS, _MAX_DOTS = 6000, 60_000
+
+
+def grid_shape(n: int) -> tuple[int, int]:
+    """Rows and columns for `n` panels."""
+    columns = n if n <= 3 else int(np.ceil(np.sqrt(n)))
+    return -(-n // columns), columns
+
+
+def mosaic(sections: list[Section]) -> tuple[list[tuple[float, Array]], Array]:
+    """Place sections side by side, each at most 1 long: a scale and a top left corner each, and the total size."""
+    scales = [1 / section.size.max() for section in sections]
+    sizes = np.array([section.size * scale for section, scale in zip(sections, scales, strict=True)])
+    cell, gap, (n_rows, n_columns) = sizes.max(axis=0), 0.06, grid_shape(len(sections))
+    corners = [(cell + gap) * divmod(i, n_columns)[::-1] + (cell - size) / 2 for i, size in enumerate(sizes)]
+    return list(zip(scales, corners, strict=True)), (cell + gap) * (n_columns, n_rows) - gap
+
+
+def mosaic_grid(sections: list[Section], pixels: int) -> Array:
+    """`Section.grid` of all sections in one picture whose longer side has about `pixels`."""
+    places, size = mosaic(sections)
+    pixel = size.max() / pixels
+    picture = np.full(np.ceil(size[::-1] / pixel).astype(int) + 3, -1)
+    for section, (scale, corner) in zip(sections, places, strict=True):
+        grid, (x, y) = section.grid(pixel / scale), (corner / pixel).astype(int)
+        picture[y : y + grid.shape[0], x : x + grid.shape[1]] = grid
+    return picture
+
+
+def paint(grid: Array, leaves: Array, colours: Array) -> Array:
+    """An RGBA picture of a grid, clear off the tissue."""
+    picture = colours[leaves[grid]]
+    picture[grid < 0] = (255, 255, 255, 0)
+    return picture
+
+
+def share_scale(axes: Sequence[Axes], sections: Sequence[Section]) -> None:
+    """Widen each panel to the largest, in µm where those are known."""
+    if len({section.microns is None for section in sections}) > 1:
+        raise ValueError(f"Only some libraries have a unit, so they cannot share a scale. Fill in `.obs[{MICRONS!r}]`.")
+    if len(sections) > 1 and sections[0].microns is None:
+        warnings.warn(
+            f"The libraries have no known unit, so they share a scale only if theirs is the same. Fill in "
+            f"`.obs[{MICRONS!r}]`.",
+            stacklevel=3,
+        )
+    factors = np.array([section.microns or 1 for section in sections])
+    limits = np.array([(ax.get_xlim(), ax.get_ylim()) for ax in axes])
+    largest = (np.ptp(limits, axis=2) * factors[:, None]).max(axis=0)
+    for ax, (x, y), (width, height) in zip(axes, limits.mean(axis=2), largest / factors[:, None] / 2, strict=True):
+        ax.set(xlim=(x - width, x + width), ylim=(y + height, y - height))
+
+
+def scale_bar(ax: Axes, dx: float, units: str = "um", size: float | str = "small") -> None:
+    """Under the panel, where it covers nothing. One unit of the positions is `dx` of `units`."""
+    most = 0.3 * np.ptp(ax.get_xlim()) * dx
+    lengths = np.array([1, 2, 5]) * 10 ** np.floor(np.log10(most))
+    length, units = lengths[lengths <= most][-1], units.replace("um", "µm")
+    text = f"{length / 1000:g} mm" if units == "µm" and length >= 1000 else f"{length:g} {units}"
+    place = {"loc": "upper right", "bbox_to_anchor": (1, 0), "bbox_transform": ax.transAxes, "borderpad": 0.1}
+    bar = AnchoredSizeBar(ax.transData, length / dx, text, frameon=False, fontproperties={"size": size}, **place)
+    bar.size_bar.get_children()[0].set(linewidth=2, edgecolor=INK)
+    ax.add_artist(bar).set_clip_on(False)
 
 
 def rgba(colours: Sequence[Any] | Array) -> Array:

@@ -20,9 +20,7 @@ from hkc._data.read.spatialdata import plain_table
 from hkc._data.result.regions import spots_of
 from hkc.pl._common import finish, literal
 from hkc.pl._legend import grouped_legend
-from hkc.pl._panel import Panel, rgba
-from hkc.pl._scale import scale_bar, share_scale
-from hkc.pl._tissue import grid_shape
+from hkc.pl._panel import Panel, grid_shape, rgba, scale_bar, share_scale
 
 if TYPE_CHECKING:
     from collections.abc import Sequence

@@ -11,8 +11,7 @@ import numpy as np
 from hkc._checks import check_number
 from hkc._data import logg, store
 from hkc._data.read.input import chosen_rows
-from hkc._data.read.places import locate
-from hkc._data.read.positions import coordinates
+from hkc._data.read.positions import coordinates, locate
 from hkc._data.read.slots import check_writable, write_slot
 from hkc._data.read.spatialdata import unwrap
 from hkc._data.read.stains import Stain, stain_of

@@ -1,4 +1,4 @@
-"""SPARK (Sun, Zhu and Zhou 2020): score tests in a Poisson mixed model."""
+"""Tests for spatially variable genes: SPARK (Sun, Zhu and Zhou 2020) and SPARK-X (Zhu, Sun and Zhou 2021)."""
 
 from __future__ import annotations
 
@@ -13,8 +13,7 @@ from hkc._data.read.positions import coordinates
 from hkc._data.read.slots import check_anndata, outside_tissue, write_slot
 from hkc._data.settings import scanpy_threads
 from hkc.core.expression.rows import row_totals
-from hkc.core.expression.spark import check_spark_size, spark_pvalues
-from hkc.core.expression.sparkx import adjusted
+from hkc.core.expression.spark import adjusted, check_spark_size, spark_pvalues, sparkx_pvalues
 from hkc.core.expression.values import read_counts
 
 if TYPE_CHECKING:
@@ -75,4 +74,35 @@ def spark(
         pvalues[genes] = spark_pvalues(counts[spots], xy[spots], row_totals(counts)[spots])
     adata = write_slot(adata, "var", {"spark_pvalue": pvalues, "spark_pvalue_adj": adjusted(pvalues)}, copy=copy)
     logg.info("    finished", time=start, deep="added `.var['spark_pvalue']`")
+    return adata if copy else None
+
+
+def sparkx(
+    adata: AnnData, *, layer: str | None = None, spatial_key: str | Sequence[str] = "spatial", copy: bool = False
+) -> AnnData | None:
+    """Test each gene of one section for dependence on position, in time linear in the counts.
+
+    Parameters
+    ----------
+    adata
+        Counts and positions.
+    layer
+        Where the counts are, if not in ``X``.
+    spatial_key
+        Key of the positions in ``.obsm``, or their columns in ``.obs``.
+    copy
+        Return a new AnnData instead of writing to `adata`.
+
+    Returns
+    -------
+    Sets ``.var["sparkx_pvalue"]`` and ``.var["sparkx_pvalue_adj"]`` (Benjamini-Yekutieli).
+    Constant genes get NaN.
+    """
+    check_anndata(adata)
+    start = logg.info("running SPARK-X")
+    rows = np.flatnonzero(~outside_tissue(adata))
+    xy = coordinates(adata, spatial_key, rows)
+    pvalues = sparkx_pvalues(read_counts(expression_of(adata, layer, rows), "SPARK-X"), xy)
+    adata = write_slot(adata, "var", {"sparkx_pvalue": pvalues, "sparkx_pvalue_adj": adjusted(pvalues)}, copy=copy)
+    logg.info("    finished", time=start, deep="added `.var['sparkx_pvalue']`")
     return adata if copy else None

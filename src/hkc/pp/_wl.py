@@ -11,7 +11,7 @@ from hkc._data.read.slots import check_anndata, write_slot
 from hkc._data.settings import scanpy_threads
 from hkc._data.store import check_key
 from hkc._pipeline.clustering import wl_levels_of
-from hkc.core.clustering.request import Request
+from hkc.core.clustering.model import Request
 from hkc.core.expression.recipe import Recipe
 from hkc.core.methods import choose_method
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from hkc._data import logg, store
-from hkc._data.display.borders import with_clear_borders
+from hkc._data.display.palettes import with_clear_borders
 from hkc._data.read.slots import target_of
 from hkc._data.result.levels import check_level, cut_result
 

@@ -11,7 +11,7 @@ from hkc._data.read.slots import check_writable, write_slot
 from hkc._data.read.spatialdata import unwrap
 from hkc._data.settings import scanpy_threads
 from hkc._pipeline.clustering import find_regions
-from hkc.core.clustering.request import Request
+from hkc.core.clustering.model import Request
 from hkc.core.expression.recipe import Recipe, preset_of
 from hkc.core.methods import choose_method, warn_of_ignored
 

@@ -9,8 +9,7 @@ import numpy as np
 
 from hkc._checks import check_choice, check_integer
 from hkc._data import logg, store
-from hkc._data.read.expression import has_expression, stored_source, symbols_of
-from hkc._data.read.gene_lists import is_mito_or_ribo
+from hkc._data.read.expression import has_expression, is_mito_or_ribo, stored_source, symbols_of
 from hkc._data.read.modalities import read_modalities
 from hkc._data.read.samples import sample_codes
 from hkc._data.read.slots import target_of

@@ -10,8 +10,7 @@ import numpy as np
 
 from hkc._data import logg, store
 from hkc._data.annotation.steps import Adopt, apply
-from hkc._data.read.expression import stored_source
-from hkc._data.read.gene_lists import check_lists, gene_columns
+from hkc._data.read.expression import check_lists, gene_columns, stored_source
 from hkc._data.read.input import read_again
 from hkc._data.read.slots import check_writable, library_mask, target_of
 from hkc._data.read.spatialdata import plain_table

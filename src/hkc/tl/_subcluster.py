@@ -9,7 +9,7 @@ import numpy as np
 from hkc._checks import MAX_CLUSTERS, check_integer
 from hkc._data import logg, store
 from hkc._data.annotation.steps import Mark, NameSpots, Nest, Step, apply
-from hkc._data.display.borders import with_clear_borders
+from hkc._data.display.palettes import with_clear_borders
 from hkc._data.read.input import read_again
 from hkc._data.read.slots import target_of
 from hkc._data.result.levels import graft_result

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hkc._data import store
-from hkc._data.read.expression import stored_source
-from hkc._data.read.gene_lists import check_lists, gene_columns
+from hkc._data.read.expression import check_lists, gene_columns, stored_source
 from hkc.core.expression.logged import Logged
 from hkc.core.expression.markers import MIN_SCORE, MIN_Z, score_sets
 

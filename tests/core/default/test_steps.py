@@ -12,9 +12,9 @@ from sklearn.metrics import adjusted_rand_score
 
 from hkc.core import constants
 from hkc.core.clustering.dendrogram import Dendrogram
-from hkc.core.default import bisecting, cores, division, levels, sample
+from hkc.core.default import cores, division, levels, sample
 from hkc.core.default.assignment import Descent
-from hkc.core.default.bisecting import Contrast
+from hkc.core.default.cores import Contrast
 from hkc.core.kernels.features import PartitionFeatures
 from hkc.core.kernels.lda import WLClassifier, classify_groups, one_hot
 from hkc.core.space.neighbours import build_graph
@@ -62,7 +62,7 @@ def test_two_means_is_lloyds_algorithm(rng):
     points = (rng.normal(size=(120, 3)) + 4 * (np.arange(120) < 30)[:, None]).astype("f4")
     points, start = points - points.mean(axis=0), points[:, 0] > 1
     expected = KMeans(2, init=[points[~start].mean(axis=0), points[start].mean(axis=0)], n_init=1).fit_predict(points)
-    assert (bisecting.two_means(points, start) == expected).all()
+    assert (cores.two_means(points, start) == expected).all()
 
 
 @pytest.mark.parametrize(("kind", "halved"), [("disc", True), ("line", True), ("cell type", False), ("nothing", False)])
@@ -72,14 +72,14 @@ def test_a_core_is_halved_only_by_what_neighbours_share(kind, halved, rng):
     odd = {"disc": np.hypot(*(xy - 10).T) < 4, "line": xy[:, 0] == 9, "cell type": rng.random(1200) < 0.2}
     odd = odd.get(kind, first & False) & first
     values = (rng.normal(size=(1200, 6)) + 7 * np.c_[first, odd, np.zeros((1200, 4))]).astype("f4")
-    found = bisecting.split_distinct(Contrast(values, graph, 6), first.astype(np.int32), 4, 12)
+    found = cores.split_distinct(Contrast(values, graph, 6), first.astype(np.int32), 4, 12)
     assert adjusted_rand_score(found, first * 1 + odd * halved) > 0.97
 
 
 def test_morans_i_is_that_of_its_definition(rng):
     graph = build_graph(xy := rng.random((80, 2)), np.zeros(80, int))
     weights, z = graph.to_matrix().toarray() > 0, xy[:, 0] - xy[:, 0].mean()
-    assert bisecting.moran(z, graph) == pytest.approx(80 / weights.sum() * z @ weights @ z / (z @ z))
+    assert cores.moran(z, graph) == pytest.approx(80 / weights.sum() * z @ weights @ z / (z @ z))
 
 
 def test_kinship_is_the_chance_that_random_planes_keep_two_cores_together(rng, monkeypatch):

@@ -13,8 +13,7 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from hkc.core import constants
 from hkc.core.kernels import mixture
 from hkc.core.kernels.features import DenseFeatures
-from hkc.core.kernels.gaussian import GaussianKernel
-from hkc.core.kernels.isolation import IsolationKernel
+from hkc.core.kernels.published import GaussianKernel, IsolationKernel
 from hkc.core.space.graph import Graph
 
 seeds = pytest.mark.parametrize("seed", range(4))

@@ -9,7 +9,7 @@ from hkc import HKC
 from hkc.core.clustering.model import Labelled, restore_empty
 from hkc.core.kernels.base import FeatureMap
 from hkc.core.kernels.features import DenseFeatures, PartitionFeatures
-from hkc.core.kernels.isolation import IsolationKernel
+from hkc.core.kernels.published import IsolationKernel
 from hkc.core.paper import cores, tree
 from hkc.core.paper.assign import Assigner, assign
 from hkc.core.space.graph import Graph

@@ -1,4 +1,4 @@
-"""The colours of a result: those that its names get by themselves, and those that a plot is asked for."""
+"""The colours of a result: those that new regions and labels get, and those that a plot is asked for."""
 
 from __future__ import annotations
 
@@ -9,17 +9,40 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib import colormaps
+from scipy.spatial import cKDTree
 
-from hkc._data.display.colours import checked_colours, family_shades, name_colour, shares_hue
+from hkc._data.annotation.base import cross_table
+from hkc._data.display.colours import checked_colours, family_shades, name_colour, parted, shares_hue
+from hkc._data.display.sections import places_of
 from hkc._data.result.regions import leaves_of
 
 if TYPE_CHECKING:
-    from collections.abc import Sequence
+    from collections.abc import Collection, Sequence
+
+    from anndata import AnnData
 
     from hkc._data.result.base import Result
 
+
+_SPOTS = 20_000
 #: So many labels can each have a hue of their own.
 _FEW = 6
+
+
+def with_clear_borders(adata: AnnData, result: Result, kept: Collection[str]) -> Result:
+    """Colours among `kept` stay. So do all, if the AnnData has lost its positions."""
+    new = [leaf for leaf, colour in enumerate(result.colours) if colour not in kept]
+    rows = np.flatnonzero(result.leaves >= 0)
+    if not new or len(rows := rows[:: 1 + len(rows) // _SPOTS]) < 7:
+        return result
+    try:
+        places = places_of(adata, result, rows)
+    except (KeyError, ValueError):
+        return result
+    xy, leaves, k = np.asarray(places.xy), result.leaves[rows], result.tree.n_leaves
+    xy = np.c_[xy, places.libraries.codes * 2 * np.ptp(xy, axis=0).max()]
+    table = cross_table(leaves.repeat(7), k, leaves[cKDTree(xy).query(xy, 7)[1]].ravel(), k)
+    return replace(result, colours=parted(result.colours, table + table.T > 0, new))
 
 
 def with_name_colours(result: Result, *, own_hues: bool = False) -> Result:

@@ -12,8 +12,7 @@ import pandas as pd
 from hkc._checks import check_choice
 from hkc._data.read.frames import Frame, frames_of, tiled_sections
 from hkc._data.read.images import MAX_PIXELS, Image, image_of
-from hkc._data.read.places import Places, is_stacked, locate
-from hkc._data.read.positions import coordinates
+from hkc._data.read.positions import Places, coordinates, is_stacked, locate
 from hkc._data.read.slots import obs_column, outside_tissue
 from hkc._data.read.spatialdata import image_for_display, is_spatialdata
 from hkc.core.space.plane import Extent, Plane

@@ -17,8 +17,7 @@ import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
 from hkc._data.read.images import libraries_of
-from hkc._data.read.places import is_stacked
-from hkc._data.read.positions import coordinates
+from hkc._data.read.positions import coordinates, is_stacked
 from hkc.core.space.graph import members
 from hkc.core.space.plane import ACROSS, Plane
 
@@ -27,7 +26,7 @@ if TYPE_CHECKING:
 
     from anndata import AnnData
 
-    from hkc._data.read.places import Places
+    from hkc._data.read.positions import Places
     from hkc._types import Array
 
 #: The column of ``.obs`` that gives the unit.

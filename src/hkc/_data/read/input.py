@@ -13,8 +13,7 @@ import pandas as pd
 from hkc._data import logg
 from hkc._data.read.expression import as_stored, no_source, source_of, symbols_of, var_of
 from hkc._data.read.modalities import read_modalities
-from hkc._data.read.places import Places, locate
-from hkc._data.read.positions import checked_positions, coordinates, has_coordinates
+from hkc._data.read.positions import Places, checked_positions, coordinates, has_coordinates, locate
 from hkc._data.read.slots import as_mask, look_up, outside_tissue, sections_by
 from hkc._data.result.base import Result, from_params
 from hkc.core.compute.arrays import is_lazy

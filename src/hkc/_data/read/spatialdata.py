@@ -14,8 +14,7 @@ from anndata import AnnData
 
 from hkc._data.read.frames import MICRONS, Frame, fitted_scale
 from hkc._data.read.images import Image, resampled
-from hkc._data.read.places import is_stacked
-from hkc._data.read.positions import coordinates, has_coordinates
+from hkc._data.read.positions import coordinates, has_coordinates, is_stacked
 from hkc._data.read.slots import LIBRARY, check_anndata, look_up
 from hkc.core.space.graph import members
 

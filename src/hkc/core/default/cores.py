@@ -1,17 +1,28 @@
-"""The core clusters: k-means on the feature maps."""
+"""The core clusters: k-means on the feature maps, and then bisection of those that hold distinct tissues."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import pdist, squareform
 
+from hkc._checks import MAX_CLUSTERS
 from hkc.core import constants
 from hkc.core.clustering.model import compact
+from hkc.core.compute.arrays import column_means
+from hkc.core.compute.parallel import thread_map
+from hkc.core.space.autocorrelation import chance_moran, whitener
+from hkc.core.space.graph import Graph, group_sums, members
+from hkc.core.space.wl import neighbour_means, smooth
 
 if TYPE_CHECKING:
+    from collections.abc import Iterator, Sequence
+
     from hkc._types import Array
     from hkc.core.kernels.features import PartitionFeatures
+    from hkc.core.space.tiles import Subgraph
 
 
 def seed_cores(features: PartitionFeatures, k: int, rng: np.random.Generator) -> Array:
@@ -32,3 +43,141 @@ def grow_cores(features: PartitionFeatures, seeds: PartitionFeatures) -> Array:
         labels = compact((2 * features.scores(means) - (means**2).sum(axis=1, dtype=np.float32)).argmax(axis=1))
         means = features.means(labels, labels.max() + 1)
     return labels
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """The spots' own embedding, in units of their noise within regions."""
+
+    values: Array
+    graph: Graph
+    #: The number of columns of one view.
+    width: int
+
+    @classmethod
+    def of(cls, sample: Subgraph, labels: Array, views: list[slice]) -> Contrast:
+        """Whiten each view by its covariance within `labels`."""
+        sizes = np.bincount(labels)
+        means = (group_sums(sample.levels[0], labels, len(sizes)) / sizes[:, None]).astype(np.float32)
+        between = sizes @ (means - sizes @ means / len(labels)) ** 2 / len(labels)
+
+        def whitened(view: slice) -> Array:
+            own = sample.levels[0][:, view]
+            rest = own - np.take(means[:, view], labels, axis=0)
+            within = (rest.T @ rest).astype(np.float64) / len(own)
+            within += 1e-4 * np.diag(np.diag(within) + between[view])
+            return own @ (whitener(within, constants.SHRINKAGE) / np.sqrt(len(views))).astype(np.float32)
+
+        parts = thread_map(whitened, views)
+        return cls(np.hstack(parts), sample.graph, max(part.shape[1] for part in parts))
+
+    def distance(self, between: Array, n_a: int, n_b: int) -> float:
+        """The squared length of the difference `between` the means of two sets, less what their sizes explain."""
+        return float(between @ between - self.width * (1 / n_a + 1 / n_b))
+
+    def typical_distance(self, labels: Array) -> float:
+        """The median squared distance from a set to the nearest other."""
+        means = group_sums(self.values, labels, labels.max() + 1) / np.bincount(labels)[:, None]
+        distances = squareform(pdist(means, "sqeuclidean")) + np.diag(np.full(len(means), np.inf))
+        return float(np.median(distances.min(axis=1)))
+
+    def surroundings(self, labels: Array) -> Array:
+        """For each set, the mean of its spots' neighbours.
+
+        A spot's own values went into its label, so the sets' own means would differ by chance and by cell type too.
+        """
+        sizes = np.bincount(labels)
+        return group_sums(neighbour_means(self.values, self.graph), labels, len(sizes)) / sizes[:, None]
+
+
+class Bisection(NamedTuple):
+    """Two parts of a set of spots, and their squared distance."""
+
+    kept: Array
+    parted: Array
+    distance: float
+    #: Whether neighbours agree on them more than chance allows. Any set can be cut so that its halves differ.
+    real: bool
+
+    @property
+    def gain(self) -> float:
+        """The sum of squares that the split explains."""
+        return max(self.distance, 1e-6) * len(self.kept) * len(self.parted) / (len(self.kept) + len(self.parted))
+
+
+def bisections(contrast: Contrast, rows: Array, n_hops: int, least: int) -> Iterator[Bisection]:
+    """Ways to bisect `rows` on their own graph, smoothed or not: along the main axis, or around the oddest spot."""
+    own, n = np.take(contrast.values, rows, axis=0), len(rows)
+    if n < 2 * least or (own == own[0]).all():
+        return
+    own -= column_means(own)
+    graph = contrast.graph.subgraph(rows)
+    for hops in dict.fromkeys((n_hops, 0)):
+        smoothed = smooth(own, graph, hops)
+        for start in _starts(smoothed := smoothed - column_means(smoothed)):
+            side = two_means(smoothed, start)
+            if least <= (m := int(np.count_nonzero(side))) <= n - least:
+                between = np.where(side, np.float32(-1 / m), np.float32(1 / (n - m))) @ own
+                needed = max(chance_moran(contrast.width, len(graph.indices)), 0 if hops else constants.COHERENT)
+                real = moran(own @ between, graph) > needed
+                if real or hops == n_hops or least == 1:
+                    yield Bisection(rows[~side], rows[side], contrast.distance(between, n - m, m), real)
+
+
+def _starts(centred: Array) -> tuple[Array, Array]:
+    norms = np.einsum("ij,ij->i", centred, centred)
+    axis = odd = centred[norms.argmax()]
+    for _ in range(constants.LLOYD_STEPS):
+        axis = (centred @ axis) @ centred
+        axis /= max((axis @ axis) ** 0.5, 1e-30)
+    return centred @ axis > 0, centred @ odd > norms.max() / 2
+
+
+def two_means(centred: Array, side: Array) -> Array:
+    """Improve the mask `side` by Lloyd's steps."""
+    n, m = len(side), int(np.count_nonzero(side))
+    for _ in range(constants.LLOYD_STEPS if 0 < m < n else 0):
+        a = side.astype(np.float32) @ centred / m
+        b = a * (m / (m - n))
+        new = centred @ (a - b) > (a @ a - b @ b) / 2
+        if not 0 < (m := int(np.count_nonzero(new))) < n or (new == side).all():
+            break
+        side = new
+    return side
+
+
+def moran(centred: Array, graph: Graph) -> float:
+    """Moran's I of one value a node."""
+    scale = max(len(graph.indices) * (centred @ centred) / len(centred), 1e-30)
+    return float(np.repeat(centred, graph.degrees) @ np.take(centred, graph.indices) / scale)
+
+
+def split_distinct(contrast: Contrast, labels: Array, n_hops: int, least: float, odd: Sequence[Array] = ()) -> Array:
+    """Bisect cores again and again, while their halves are real, and `least` apart in squared distance.
+
+    Each blob of `odd` is tried as a half too, since a small structure is lost in a large core's noise.
+    """
+    labels, waiting = labels.copy(), members(labels)
+    count = len(waiting)
+
+    def best_distinct(rows: Array) -> Bisection | None:
+        offers = bisections(contrast, rows, n_hops, constants.MIN_LEAF)
+        distinct = [halves for halves in offers if halves.real and halves.distance > least]
+        return max(distinct, key=lambda halves: halves.gain, default=None)
+
+    while waiting and count < MAX_CLUSTERS:
+        found, waiting = [own for own in thread_map(best_distinct, waiting) if own][: MAX_CLUSTERS - count], []
+        for halves in found:
+            labels[halves.parted], count = count, count + 1
+            waiting += [halves.kept, halves.parted]
+    for rows in filter(len, odd):
+        if len(rest := np.setdiff1d(np.flatnonzero(labels == np.bincount(labels[rows]).argmax()), rows)):
+            between = contrast.values[rows].mean(axis=0) - contrast.values[rest].mean(axis=0)
+            if contrast.distance(between, len(rows), len(rest)) > least:
+                labels[rows], count = count, count + 1
+    return compact(labels)
+
+
+def best_bisection(contrast: Contrast, rows: Array, n_hops: int, least: int) -> Bisection | None:
+    """The bisection that explains most, whether real or not."""
+    return max(bisections(contrast, rows, n_hops, least), key=lambda halves: halves.gain, default=None)

@@ -11,7 +11,7 @@ import numpy as np
 from hkc.core import constants
 from hkc.core.clustering.dendrogram import Dendrogram
 from hkc.core.compute.parallel import thread_map
-from hkc.core.default.bisecting import best_bisection
+from hkc.core.default.cores import best_bisection
 from hkc.core.kernels.lda import WLClassifier, one_hot
 from hkc.core.space.graph import members
 
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from hkc._types import Array
     from hkc.core.clustering.dendrogram import Node, Split
     from hkc.core.default.assignment import Descent
-    from hkc.core.default.bisecting import Contrast
+    from hkc.core.default.cores import Contrast
 
 
 def kinship(means: Array, sizes: Array) -> Array:

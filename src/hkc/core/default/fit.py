@@ -11,11 +11,9 @@ import numpy as np
 from hkc import _checks as checks
 from hkc.core import constants
 from hkc.core.clustering.dendrogram import with_heights
-from hkc.core.clustering.model import Model, compact
-from hkc.core.clustering.request import Request, check_size
+from hkc.core.clustering.model import Model, Request, check_size, compact
 from hkc.core.default.assignment import Classifier, Descent, refill
-from hkc.core.default.bisecting import Contrast, split_distinct
-from hkc.core.default.cores import grow_cores, seed_cores
+from hkc.core.default.cores import Contrast, grow_cores, seed_cores, split_distinct
 from hkc.core.default.division import deepened, divide, kinship
 from hkc.core.default.levels import weigh_levels
 from hkc.core.default.sample import find_missed

@@ -8,8 +8,7 @@ import numpy as np
 
 from hkc.core.expression.normaliser import Chosen
 from hkc.core.expression.rows import column_moments, column_sums, neighbour_products, row_totals, select_columns
-from hkc.core.expression.spark import MAX_SPARK_SPOTS, spark_pvalues
-from hkc.core.expression.sparkx import adjusted, sparkx_pvalues
+from hkc.core.expression.spark import MAX_SPARK_SPOTS, adjusted, spark_pvalues, sparkx_pvalues
 from hkc.core.expression.values import require_counts
 from hkc.core.space.graph import members
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from hkc.core.compute.progress import note
 from hkc.core.constants import CLIP
-from hkc.core.expression.components import View, fit_views
 from hkc.core.expression.genes import choose_genes, first_possible
 from hkc.core.expression.matrix import Scaling
 from hkc.core.expression.normaliser import Chosen, Normaliser
+from hkc.core.expression.pca import View, fit_views
 from hkc.core.expression.rows import column_moments, column_sums, row_totals, select_columns
 from hkc.core.expression.sctransform import MIN_MODELLED_SPOTS, fit_noise_model
 from hkc.core.expression.values import judge_values, typical_total

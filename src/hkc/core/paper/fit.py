@@ -8,14 +8,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hkc.core.clustering.model import Labelled, Model, restore_empty
-from hkc.core.clustering.request import Request
+from hkc.core.clustering.model import Labelled, Model, Request, restore_empty
 from hkc.core.compute.arrays import take_rows
 from hkc.core.default.fit import Default
 from hkc.core.kernels.base import FeatureMap
 from hkc.core.kernels.features import set_sizes
 from hkc.core.kernels.fitted import FittedKernel
-from hkc.core.kernels.isolation import IsolationKernel
+from hkc.core.kernels.published import IsolationKernel
 from hkc.core.kernels.scaling import Centring, Scaler
 from hkc.core.paper.assign import Assigner, assign
 from hkc.core.paper.cores import SELF_COUNTING, Search, find_cores

@@ -9,16 +9,15 @@ import numpy as np
 
 from hkc import _checks as checks
 from hkc.core import constants
-from hkc.core.clustering.request import check_size
+from hkc.core.clustering.model import check_size
 from hkc.core.expression.recipe import VIEWS, WHITENED
-from hkc.core.kernels.gaussian import GaussianKernel
-from hkc.core.kernels.isolation import IsolationKernel
+from hkc.core.kernels.published import GaussianKernel, IsolationKernel
 from hkc.core.paper.cores import PAIRWISE
 
 if TYPE_CHECKING:
     from collections.abc import Callable
 
-    from hkc.core.clustering.request import Request
+    from hkc.core.clustering.model import Request
     from hkc.core.expression.recipe import Components
     from hkc.core.kernels.base import Kernel
 

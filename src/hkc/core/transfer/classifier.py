@@ -67,7 +67,8 @@ class Head:
             shifts = [others.shift(points[left_out], lopsided=reading) for reading in (False, True)]
             scores.append([others.discriminants().shifted(shift)(points[rows]) for shift in shifts])
             truth.append(labels[rows])
-        readings, all_truth = np.concatenate(scores, axis=1), np.concatenate(truth)
+        readings: Array = np.concatenate(scores, axis=1)
+        all_truth = np.concatenate(truth)
         chosen, spots = readings[0].argmax(axis=1), np.arange(len(all_truth))
         right, sizes = chosen == all_truth, np.bincount(all_truth, minlength=k)
         accuracy = np.where(sizes > 0, np.bincount(all_truth, right, k) / sizes.clip(1), np.nan)

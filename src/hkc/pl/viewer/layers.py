@@ -11,7 +11,7 @@ import pandas as pd
 
 from hkc._data.annotation.viewer.snapshot import packed
 from hkc._data.display.layers import Layer
-from hkc._data.read.gene_lists import is_mito_or_ribo
+from hkc._data.read.expression import is_mito_or_ribo
 from hkc._data.result.regions import node_names
 from hkc.core.compute.parallel import blocks
 from hkc.core.malignancy.genome import gene_table

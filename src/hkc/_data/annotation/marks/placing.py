@@ -19,7 +19,7 @@ from hkc._data.annotation.marks.shapes import MICRONS, PIXELS, UNSAID, Shape
 from hkc._data.annotation.marks.transform import Transform
 from hkc._data.display.sections import drawable_rows, library_frames, places_of
 from hkc._data.read.frames import Frame
-from hkc._data.read.places import is_stacked
+from hkc._data.read.positions import is_stacked
 from hkc.core.space.plane import Plane
 from hkc.core.space.strokes import Canvas
 

@@ -13,8 +13,7 @@ import pandas as pd
 import shapely
 
 from hkc._data import store
-from hkc._data.annotation.marks.classes import with_classes
-from hkc._data.annotation.marks.geojson import read_geojson
+from hkc._data.annotation.marks.qupath import read_geojson, with_classes
 from hkc._data.annotation.marks.shapes import Shape, named_only, shape_of
 from hkc._data.annotation.marks.tables import ByLibrary, read_table
 from hkc._data.annotation.names import Names

@@ -18,9 +18,8 @@ from hkc._data.annotation.base import Annotation
 from hkc._data.annotation.marks.placing import Grid, Placing
 from hkc._data.annotation.steps import Adopt, Mark, NameSpots, apply
 from hkc._data.annotation.viewer.identity import Identity
-from hkc._data.annotation.viewer.revision import merged, revised
 from hkc._data.annotation.viewer.snapshot import read_snapshot
-from hkc._data.annotation.viewer.steps import read_step
+from hkc._data.annotation.viewer.steps import merged, read_step, revised
 from hkc._data.display.sections import sections_of
 from hkc._data.read.slots import all_or_nothing, target_of
 from hkc._data.result.levels import check_level, cut_result

@@ -1,4 +1,4 @@
-"""The Isolation Kernel: random partitions into spheres or Voronoi cells."""
+"""The paper's kernels: the Isolation Kernel, and the Gaussian distributional kernel by Nyström's feature map."""
 
 from __future__ import annotations
 
@@ -10,12 +10,13 @@ from scipy.spatial.distance import cdist
 from hkc.core.compute.parallel import blocks, thread_map
 from hkc.core.kernels import _loops
 from hkc.core.kernels.base import Kernel
-from hkc.core.kernels.features import PartitionFeatures
+from hkc.core.kernels.features import DenseFeatures, PartitionFeatures
 from hkc.core.kernels.mixture import best_cells
 
 if TYPE_CHECKING:
     from hkc._types import Array
     from hkc.core.space.graph import Graph
+
 
 _SCORES_PER_BLOCK = 2**20
 _BLOCKS_PER_TASK = 8
@@ -86,3 +87,36 @@ class IsolationKernel(Kernel):
 
         thread_map(map_rows, blocks(len(cells), size * _BLOCKS_PER_TASK))
         return PartitionFeatures(cells, self.psi)
+
+
+class GaussianKernel(Kernel):
+    """``exp(-d² / 2σ²)`` on `t` landmarks.
+
+    σ is the mean distance from a point to the nearest of `psi` random points, so that `psi`
+    sets the sharpness as it does for the Isolation Kernel.
+    """
+
+    def __init__(self, psi: int, t: int, *, n_hops: int = 0, metric: str = "euclidean") -> None:
+        self.psi, self.t, self.metric = psi, t, metric
+        self.levels = tuple(range(n_hops + 1))
+
+    def fit(self, levels: dict[int, Array], graph: Graph, rng: np.random.Generator) -> None:
+        """Set the bandwidth and draw the landmarks."""
+        from sklearn.kernel_approximation import Nystroem  # slow to import, and not the default
+        from sklearn.metrics.pairwise import euclidean_distances
+
+        self.space = Space(levels, self.metric)
+        points = self.space(levels).astype(np.float64)
+        draws = [points[rng.choice(len(points), self.psi, replace=False)] for _ in range(10)]
+        self.sigma = np.mean([euclidean_distances(points, drawn).min(axis=1) for drawn in draws]) or 1.0
+        seed = int(rng.integers(2**31))
+        self.map = Nystroem(gamma=0.5 / self.sigma**2, n_components=min(self.t, len(points)), random_state=seed)
+        self.map.fit(points)
+
+    def transform(self, levels: dict[int, Array], graph: Graph) -> DenseFeatures:
+        """Map points."""
+
+        def map_rows(rows: slice) -> Array:
+            return self.map.transform(self.space(levels, rows).astype(np.float64)).astype(np.float32)
+
+        return DenseFeatures(np.vstack(thread_map(map_rows, blocks(len(graph), 4096))))

@@ -1,19 +1,31 @@
-"""Matrix Market files with their lists of names. SciPy's reader ends the process on some damaged ones."""
+"""Sparse matrices of counts: Matrix Market files, and 10x Genomics' feature-barcode matrices.
+
+SciPy's reader ends the process on some damaged Matrix Market files, so it is not used.
+"""
 
 from __future__ import annotations
 
+import shutil
+import tempfile
+import warnings
+from pathlib import Path
 from typing import TYPE_CHECKING
 
+import h5py
 import numpy as np
 import pandas as pd
+import scanpy as sc
 from anndata import AnnData
 from scipy import sparse
 
-from hkc._text import naming_damage, open_text, split_fields, text_lines
+from hkc._text import naming_damage, open_bytes, open_text, split_fields, text_lines
+from hkc.core.compute.arrays import check_sparse
 
 if TYPE_CHECKING:
-    from pathlib import Path
     from typing import TextIO
+
+    from hkc.io._bundles import Bundle
+
 
 _ENTRIES = 2_000_000
 
@@ -63,3 +75,41 @@ def _names(path: Path, n: int, matrix: Path) -> pd.DataFrame:
     if names.iloc[:, :3].isna().any(axis=None):
         raise ValueError(f"Some lines of {path} lack a field. It may be truncated: download it again.")
     return names
+
+
+def matrix_path(files: Bundle) -> Path:
+    """The h5 file, unless only the mtx one is filtered."""
+    h5, mtx = files.get("h5"), files.get("mtx")
+    return (
+        mtx
+        if h5 and mtx and "raw_feature" in h5.name and "filtered" in f"{mtx.parent.name}{mtx.name}"
+        else files.need("h5", "mtx")
+    )
+
+
+def read_features(files: Bundle) -> AnnData:
+    """All features, with their ids and types in ``.var``."""
+    path = matrix_path(files)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Variable names are not unique")
+        return (
+            _read_h5(path)
+            if path == files.get("h5")
+            else read_mtx(path, files.need("barcodes"), files.need("features"))
+        )
+
+
+def _read_h5(path: Path) -> AnnData:
+    with tempfile.TemporaryDirectory() as folder, naming_damage(path):
+        unpacked = Path(folder) / "matrix.h5" if path.suffix.lower() == ".gz" else path
+        if unpacked != path:
+            with open_bytes(path) as packed, unpacked.open("wb") as file:
+                shutil.copyfileobj(packed, file)
+        adata = sc.read_10x_h5(unpacked, gex_only=False)
+        check_sparse(adata.X, str(path))
+        with h5py.File(unpacked) as stored:
+            factor = float(np.ravel(stored.attrs.get("protein_scaling_factor", 1))[0])
+    # Xenium stores mean intensities times this factor, as whole numbers.
+    if factor > 0 and factor != 1 and "feature_types" in adata.var:
+        adata.X.data[(adata.var["feature_types"] == "Protein Expression").to_numpy()[adata.X.indices]] /= factor
+    return adata

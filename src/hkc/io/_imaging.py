@@ -1,4 +1,4 @@
-"""CosMx's flat files."""
+"""The imaging platforms: Xenium, MERSCOPE and CosMx."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import pandas as pd
 from hkc._text import Table, plain
 from hkc.io._counts import read_matrix
 from hkc.io._frames import find_column, read_frame
+from hkc.io._matrices import matrix_path, read_features
 from hkc.io._tables import from_table, join
 
 if TYPE_CHECKING:
@@ -16,7 +17,27 @@ if TYPE_CHECKING:
 
     from hkc.io._bundles import Bundle
 
+
 _IDS = ("fov", "cellid", "cell")
+
+
+def read_xenium(files: Bundle) -> AnnData:
+    """Cells, placed in µm."""
+    path = files.need("cells")
+    table = read_frame(path, {"x": ("x_centroid",), "y": ("y_centroid",)}, {"cell_id": ("cell_id",)})
+    table = table.assign(x_centroid=table["x"], y_centroid=table["y"]).set_index("cell_id")
+    return join(read_features(files), matrix_path(files), table, path, microns=1)
+
+
+def read_merscope(files: Bundle) -> AnnData:
+    """Cells, placed in µm."""
+    counts_path, path = files.need("cell_by_gene"), files.need("cell_metadata")
+    table = read_frame(
+        path, {"x": ("center_x",), "y": ("center_y",)}, {"id": ("EntityID", "cell", "cell_id", "", "Unnamed: 0")}
+    )
+    table = table.assign(center_x=table["x"], center_y=table["y"]).set_index("id")
+    adata = from_table(read_matrix(Table.open(counts_path)), counts_path, table.index)
+    return join(adata, counts_path, table, path, microns=1)
 
 
 def read_cosmx(files: Bundle) -> AnnData:
