@@ -251,3 +251,27 @@ def test_a_model_of_named_branches_and_cell_types_of_format_1_names_a_section():
     hkc.tl.transfer(fresh, DATA / "model_1_branches.h5")
     assert (fresh.obs["hkc_name"].to_numpy(str) == stored.obs["hkc_name_branch"].to_numpy(str)).mean() > 0.9
     assert hkc.get.names(fresh).loc["right", "color"] == "#123456"
+
+
+@pytest.mark.parametrize("kind", ["h5ad", "zarr"])
+def test_malignancy_differential_expression_and_downloads_of_version_0_5_open_whole(kind, tmp_path):
+    stored = ad.read_h5ad(DATA / "findings_format_2.h5ad")
+    expected, before = json.loads((DATA / "findings_format_2.json").read_text(encoding="utf-8")), stored.obs.copy()
+    hkc.tl.sync(stored)
+    stored = through_disk(stored, tmp_path, kind)
+    assert stored.obs[list(before)].to_csv() == before.to_csv()
+    assert hkc.get.names(stored).loc["other", "color"] == "#123456"
+    assert hkc.get.differential_expression(stored)["scores"].head(5).to_dict() == pytest.approx(
+        expected["genes"], abs=0.01
+    )
+    profile = hkc.get.copy_number(stored)["cancer, é"]
+    assert profile[list(expected["copy number"])].to_dict() == pytest.approx(expected["copy number"], abs=0.01)
+    hkc.tl.annotate(stored, DATA / "findings_format_2_names.json")
+    assert stored.obs["hkc_mark"].value_counts().loc[lambda n: n > 0].to_dict() == expected["marks"]
+
+
+def test_a_model_of_version_0_5_labels_a_section():
+    stored = ad.read_h5ad(DATA / "findings_format_2.h5ad")
+    fresh = ad.AnnData(stored.X, stored.obs[["patient"]], stored.var[[]], obsm={"spatial": stored.obsm["spatial"]})
+    hkc.tl.transfer(fresh, DATA / "model_1_extents.h5", library_key="patient")
+    assert ((fresh.obs["hkc_name"] == "cancer, é") == stored.obs["cancer"]).mean() > 0.9

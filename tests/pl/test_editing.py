@@ -158,3 +158,16 @@ def test_a_report_warns_of_ensembl_ids(clustered, tmp_path):
     with pytest.warns(UserWarning, match="Ensembl"):
         page = hkc.pl.hkc_report(clustered, tmp_path / "report.html", n_genes=1).read_text(encoding="utf-8")
     assert json.dumps(np.sort(clustered.var_names).tolist()) in page
+
+
+def test_each_row_of_the_tree_shows_its_own_regions_colour(clustered, visit):
+    page = settled(visit(clustered))
+    seen = page.evaluate(
+        """() => [...document.querySelectorAll('[data-node] canvas')].map((canvas) => {
+          const pixels = new Uint32Array(canvas.getContext('2d').getImageData(0, 0, 72, 72).data.buffer);
+          return [...new Set(pixels)].map((v) => [v & 255, (v >> 8) & 255, (v >> 16) & 255]);
+        })"""
+    )
+    colours = {colour.lower() for colour in clustered.uns["hkc_colors"]}
+    rows = [{"#{:02x}{:02x}{:02x}".format(*rgb) for rgb in row} & colours for row in seen]
+    assert {colour for row in rows if len(row) == 1 for colour in row} == colours

@@ -57,7 +57,7 @@ const categorical = (title, codes, entries) => ({
   describe: (spot) => entries[codes[spot] - 1]?.[0] ?? "", legend: { title, entries },
 });
 
-const SOURCES = [["drawn", "#0072b2"], ["named as a region", "#56b4e9"], ["learnt", "#009e73"], ["from a model", "#e69f00"], ["unmatched", "#444444"]];
+const SOURCES = [["drawn", "#0072b2"], ["labelled as a region", "#56b4e9"], ["learnt", "#009e73"], ["from a model", "#e69f00"], ["unmatched", "#444444"]];
 
 // Where each spot's label is from, as a place in `SOURCES` that counts from 1.
 function sourcesLayer({ names }) {

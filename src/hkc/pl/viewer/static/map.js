@@ -15,7 +15,7 @@ export class TissueMap {
     const canvas = make("canvas", { className: "map", tabIndex: 0 });
     canvas.setAttribute("aria-label", "Map. Arrows move, plus and minus zoom, 0 resets, Enter chooses the centre.");
     this.overview = make("canvas", { className: "overview", width: 200, height: 200, hidden: true });
-    Object.assign(this, { state, canvas, sheets: [0, 0, 0].map(() => make("canvas")), opacities: [BORDERS_ONLY, 0.85], stain: new Stain(state, () => this.redraw()) });
+    Object.assign(this, { state, canvas, sheets: [0, 0, 0, 0].map(() => make("canvas")), opacities: [BORDERS_ONLY, 0.85], stain: new Stain(state, () => this.redraw()) });
     new ResizeObserver(() => this.resize()).observe(canvas);
   }
 
@@ -112,15 +112,15 @@ export class TissueMap {
     return { paths: () => outlines(grid, Math.max(Math.round((0.7 * across) / cell), 1)), middles: () => middles(grid) };
   }
 
-  // Three sheets: the tint; borders and titles; and what shows at any opacity.
+  // Four sheets: the tint; borders; what shows at any opacity; and titles.
   paint() {
     const { owner, distance, picture, panel, ratio, layer: { palette, codes, stride, smooth, titles }, state: { names, highlighted, hiddenCodes } } = this;
     const pixels = new Uint32Array(picture.data.buffer), end = pixels.length, radius = (panel.diameter * this.scale) / 2;
-    const [tint, borders, top] = this.sheets.map((sheet) => sheet.getContext("2d"));
+    const [tint, borders, top, text] = this.sheets.map((sheet) => sheet.getContext("2d"));
     const filled = panel.stain && !smooth, dot = filled ? Infinity : Math.max(radius, 1.5) ** 2;
     for (let i = 0; i < end; i++) pixels[i] = owner[i] >= 0 && distance[i] <= dot ? palette[codes[(owner[i] / stride) | 0]] : 0;
     tint.putImageData(picture, 0, 0);
-    for (const pen of [borders, top]) Object.assign(pen, { lineJoin: "round" }).clearRect(0, 0, picture.width, picture.height);
+    for (const pen of [borders, top, text]) Object.assign(pen, { lineJoin: "round" }).clearRect(0, 0, picture.width, picture.height);
     const stroke = (pen, path, ...lines) => lines.forEach(([strokeStyle, width]) => Object.assign(pen, { strokeStyle, lineWidth: width * ratio }).stroke(path));
 
     // Each side of a border has its own colour.
@@ -139,7 +139,7 @@ export class TissueMap {
       top.setLineDash([]);
     }
     for (const path of highlighted ? this.areas((spot) => +highlighted(spot)).paths().values() : []) stroke(top, path, [PAPER, 7], [INK, 3]);
-    if (titles) this.writeTitles(borders, [...areas.middles()].map(([value, place]) => ({ ...place, title: titles[value - 1] })));
+    if (titles) this.writeTitles(text, [...areas.middles()].map(([value, place]) => ({ ...place, title: titles[value - 1] })));
   }
 
   // The deepest come first, and a title that would cover another is left out.
@@ -197,7 +197,8 @@ export class TissueMap {
     Object.assign(pen, { fillStyle: "#fff" }).fillRect(0, 0, width, height);
     if (panel.stain) this.stain.draw(pen, panel, this);
     const tint = panel.stain && !this.layer.smooth ? Math.max(opacity - BORDERS_ONLY, 0) / (1 - BORDERS_ONLY) : opacity;
-    [tint, Math.min(opacity / BORDERS_ONLY, 1), 1].forEach((globalAlpha, i) => Object.assign(pen, { globalAlpha }).drawImage(this.sheets[i], 0, 0));
+    const lines = Math.min(opacity / BORDERS_ONLY, 1);
+    [tint, lines, 1, lines].forEach((globalAlpha, i) => Object.assign(pen, { globalAlpha }).drawImage(this.sheets[i], 0, 0));
     if (!panel.microns) return;
     const perPixel = panel.microns / (panel.grid[2] * this.scale), most = 160 * ratio * perPixel, power = 10 ** Math.floor(Math.log10(most));
     const length = power * [5, 2, 1].find((factor) => factor * power <= most), bar = length / perPixel / ratio;

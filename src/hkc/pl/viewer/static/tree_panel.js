@@ -46,8 +46,8 @@ export function treePanel(state) {
       size.textContent = percent(node.size / state.nodes[0].size);
       genes.textContent = (state.markersOf(`node:${node.id}`) ?? []).slice(0, 3).map(([symbol]) => symbol).join(", ");
       if (drawn[0] === panel && drawn[1] === state.open) return;
-      const { palette } = (layer ??= regionsLayer(state, false)), { leaves } = spots;
-      sketch(picture, spots, panel, (spot) => (leaves[spot] > node.first && leaves[spot] <= node.last + 1 ? palette[leaves[spot]] : FADED));
+      const { palette, codes } = (layer ??= regionsLayer(state, false)), { leaves } = spots;
+      sketch(picture, spots, panel, (spot) => (leaves[spot] > node.first && leaves[spot] <= node.last + 1 ? palette[codes[spot]] : FADED));
       drawn = [panel, state.open];
     };
     return whole;
