@@ -49,7 +49,9 @@ def her2(folders):
     hkc.tl.mark(study, "region")
     hkc.tl.nest(study, {"cancer": ["invasive cancer", "cancer in situ"]})
     hkc.tl.differential_expression(study, "cancer", "connective tissue", sample_key="patient")
-    harness.publish_figure("differential", hkc.pl.hkc_differential_expression(study, show=False)["volcano"].figure)
+    harness.publish_figure(
+        "differential", hkc.pl.hkc_differential_expression(study, show=False)["volcano"].figure.figure
+    )
     hkc.tl.margin(study, "cancer", sample_key="patient")
     harness.publish_figure("margin", hkc.pl.hkc_margin(study, show=False)["maps"][0].figure.figure, dpi=95)
 

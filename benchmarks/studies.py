@@ -8,6 +8,7 @@ import anndata as ad
 import harness
 import numpy as np
 import pandas as pd
+import scanpy as sc
 from scipy import stats
 from scipy.spatial import KDTree
 from sklearn.metrics import adjusted_mutual_info_score, adjusted_rand_score, balanced_accuracy_score
@@ -51,16 +52,28 @@ def studies(folders, rng):
     )
 
 
-def with_harmony(adata, k):
-    """Harmony on the same embedding. It is under the GPL, so only this benchmark imports it."""
+def harmony(values, adata, **options):
+    """Harmony is under the GPL, so only this benchmark imports it."""
     from harmonypy import run_harmony
+
+    batches = adata.obs[["batch"]].astype(str)
+    return np.asarray(run_harmony(values.astype(float), batches, ["batch"], verbose=False, **options).Z_corr, "f4", "C")
+
+
+def harmony_on_scanpys_pca(adata, k):
+    sc.pp.log1p(logged := sc.pp.normalize_total(adata, copy=True))
+    sc.pp.highly_variable_genes(logged, n_top_genes=min(2000, adata.n_vars), batch_key="batch", subset=True)
+    sc.pp.scale(logged, max_value=10)
+    adata.obsm["X_harmony"] = harmony(sc.pp.pca(logged.X, 30), adata)
+    hkc.tl.hkc(adata, k, use_rep="X_harmony", library_key="batch")
+
+
+def harmony_on_our_embedding(adata, k):
+    """With its default theta of 2, it leaves nearly all variance between the HER2 patients."""
 
     def harmonised(given, layout, recipe, seed):
         found = embed(given, layout, replace(recipe, correct_sections=False), seed)
-        values = run_harmony(
-            found.points.values.astype(float), adata.obs[["batch"]].astype(str), ["batch"], verbose=False
-        ).Z_corr
-        return replace(found, points=replace(found.points, values=np.asarray(values, "f4", order="C")))
+        return replace(found, points=replace(found.points, values=harmony(found.points.values, adata, theta=8)))
 
     with patch("hkc._pipeline.clustering.embed", harmonised):
         hkc.tl.hkc(adata, k, library_key="batch")
@@ -68,7 +81,8 @@ def with_harmony(adata, k):
 
 METHODS = {
     "H-KC": lambda adata, k: hkc.tl.hkc(adata, k, library_key="batch"),
-    "Harmony, then our tree": with_harmony,
+    "Harmony on Scanpy's PCA": harmony_on_scanpys_pca,
+    "Harmony on our embedding": harmony_on_our_embedding,
     "No correction": lambda adata, k: hkc.tl.hkc(adata, k, library_key="batch", correct_sections=False),
 }
 
@@ -157,21 +171,21 @@ def comparison(args, n_studies=500):
     harness.publish("comparison", pd.DataFrame(rows, columns).T.rename_axis("Samples"), digits=3)
 
 
-def real_comparison(args, n_deals=100):
-    """The study's own conditions, and the same dealt at random among its patients."""
+def real_comparison(args, n_permutations=100):
+    """The study's own conditions, and the same permuted among its patients."""
     if args.study is None:
         return
     study, rng, least = ad.read_h5ad(args.study), np.random.default_rng(0), []
     hkc.tl.hkc(study, library_key="sample", batch_key="patient")
     conditions = study.obs.groupby("patient", observed=False)["condition"].first().to_numpy()
-    for dealt in [conditions, *(rng.permutation(conditions) for _ in range(n_deals))]:
-        study.obs["group"] = pd.Categorical(dealt)[study.obs["patient"].cat.codes]
+    for groups in [conditions, *(rng.permutation(conditions) for _ in range(n_permutations))]:
+        study.obs["group"] = pd.Categorical(groups)[study.obs["patient"].cat.codes]
         hkc.tl.compare(study, "group", sample_key="patient")
         least.append(hkc.get.comparison(study)["pvals_adj"].min())
     row = {
         "Regions": str(study.obs["hkc"].nunique()),
         "Least adjusted p": least[0],
-        "Random deals with a finding": f"{(np.array(least[1:]) < 0.05).sum()} of {n_deals}",
+        "Permutations with a finding": f"{(np.array(least[1:]) < 0.05).sum()} of {n_permutations}",
     }
     harness.publish("real_comparison", pd.DataFrame([row], pd.Index([args.study.stem], name="Study")), digits=3)
 

@@ -29,7 +29,7 @@ def corrected(adata, drawer, n):
 def ways(adata, reference, markers):
     hkc.tl.hkc(adata)
     spread(drawn := adata.copy(), drawer := Drawer(drawn))
-    row = {"One stroke a name": right(drawn), "Then ten corrections": corrected(drawn, drawer, 10)}
+    row = {"One scribble a label": right(drawn), "Then ten corrections": corrected(drawn, drawer, 10)}
     # Every other square of a board of four by four is outlined.
     xy = adata.obsm["spatial"]
     outlined = (4 * (xy - xy.min(axis=0)) // (np.ptp(xy, axis=0) + 1)).sum(axis=1) % 2 == 0
@@ -41,7 +41,7 @@ def ways(adata, reference, markers):
         hkc.io.write_model(reference, path := Path(folder, "model.h5"))
         hkc.tl.transfer(adata, path)
     (drawer := Drawer(adata)).marks[:] = -1
-    row |= {"A model": right(adata), "Then five corrections": corrected(adata, drawer, 5)}
+    row |= {"Label transfer": right(adata), "Then five corrections": corrected(adata, drawer, 5)}
     return row | {"Calling all the commonest tissue": adata.obs["region"].value_counts(normalize=True).max()}
 
 
