@@ -64,7 +64,7 @@ def main():
                 runs = [levels.measure(adata, seed, **options) for adata in sections for seed in range(args.seeds)]
             means = pd.DataFrame(runs)[["Cut", "Found", "Nodes"]].groupby(studies).mean().mean()
             print(folder, name, means.round(3).to_dict(), flush=True)
-            table.setdefault(name, {}).update(means.add_prefix(f"`{folder}`: "))
+            table.setdefault(name, {}).update(means.add_prefix(f"{folder}: "))
     for name, change in VARIANTS.items():
         options, context = (change, nullcontext()) if isinstance(change, dict) else ({}, change)
         with context:

@@ -56,7 +56,7 @@ def follicles(folders):
     hkc.tl.hkc(adata, mask_obs=known)
     hkc.tl.mark(adata, "region")
     rows = {}
-    for title, split in (("Connected pieces", False), ("With `split`", True)):
+    for title, split in (("Connected", False), ("With `split`", True)):
         hkc.tl.patches(adata, split=split, min_obs=20)
         true, found = (adata.obs[column][known].astype(object) for column in ("follicle", "hkc_patch"))
         both = pd.crosstab(true, found)

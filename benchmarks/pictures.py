@@ -41,7 +41,7 @@ def nested_names(path):
 def her2(folders):
     parts = {name: ad.read_h5ad(harness.section_path(f"her2_{name}", folders)) for name in harness.HER2}
     study = hkc.tl.concat(parts, library_key="patient")
-    hkc.tl.hkc(parts["H1"], 8)
+    hkc.tl.hkc(parts["H1"], 12)
     hkc.tl.malignancy(parts["H1"])
     harness.publish_figure("copy_number", hkc.pl.hkc_copy_number(parts["H1"], show=False)["map"][0].figure)
     hkc.tl.hkc(study, 4, library_key="patient")

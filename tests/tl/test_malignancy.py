@@ -126,3 +126,14 @@ def test_the_cancer_of_the_her2_patients_is_found_and_a_heart_is_refused(her2, s
     regions(heart := section("heart_4"))
     with refused(heart, "no evidence of copy number"):
         hkc.tl.malignancy(heart)
+
+
+def test_the_figure_fades_a_small_regions_noise_and_keeps_the_cancers_changes():
+    adata, _ = planted()
+    part = np.where(adata.obs["cancer"], "cancer", np.where(np.arange(400) >= 394, "few", "normal"))
+    hkc.tl.mark(adata, pd.Series(part, adata.obs_names))
+    hkc.tl.malignancy(adata, reference="normal")
+    ax, table = hkc.pl.hkc_copy_number(adata, "hkc_name")["heatmap"][0], hkc.get.copy_number(adata)
+    rows = zip(ax.get_yticklabels(), ax.images[0].get_array(), strict=True)
+    kept = {(name := tick.get_text().split()[0]): row.std() / table[name].std() for tick, row in rows if row.any()}
+    assert kept["cancer"] > 0.9 and kept.get("few", 0) < 0.5

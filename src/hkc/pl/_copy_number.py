@@ -45,7 +45,7 @@ def hkc_copy_number(
     key: str = "hkc",
     *,
     samples: str | Sequence[str] | None = None,
-    vmax: float = 0.6,
+    vmax: float = 0.4,
     table_key: str | None = None,
     show: bool | None = None,
     save: Save = None,
@@ -53,6 +53,7 @@ def hkc_copy_number(
     """Draw a heatmap of each region's inferred copy number, with the dendrogram and the malignancy score.
 
     Gains are red and losses blue. Each sample of a study gets a block with its own regions and its largest section.
+    Each row is shrunk by the share of it that is noise, so that a small region does not look aneuploid.
     Splits within the cancer show the z-score of :func:`hkc.get.clones`.
 
     Parameters
@@ -77,7 +78,7 @@ def hkc_copy_number(
     masks = [result.leaves == leaf for leaf in range(result.tree.n_leaves)]
     with scanpy_threads(None):
         data, found = stored_counts(adata, key, result)
-        profiles, sizes = data.profiles(masks, found.reference)
+        profiles, sizes = data.profiles(masks, found.reference, denoise=True)
         clones = data.clones(result, found)
     names = list(data.samples.table.index)
     for name in (wanted := names if samples is None else list(map(str, np.atleast_1d(samples)))):
@@ -108,7 +109,7 @@ def hkc_copy_number(
             scale_bar(tissue, panel.section.microns, size=6)
     grid[-1, 1].set_xlabel(_CAPTION, size=8)
     bars = (
-        (norm, "RdBu_r", "inferred copy number (log₂ against the reference)"),
+        (norm, "RdBu_r", "inferred copy number (log₂ against the reference, denoised)"),
         (Normalize(0, 1), _SCORE_COLOURS, "malignancy"),
     )
     for column, (limits, colours, label) in enumerate(bars, 1):

@@ -48,7 +48,7 @@ class GenomeCounts:
         samples = read_samples(adata, options.get("sample_key"), labelled, {})
         return cls(counts, Genome.of(genes, counts.sums(groups, 1)[0]), genes["symbol"], samples)
 
-    def profiles(self, masks: list[Array], reference: Array) -> tuple[Array, Array]:
+    def profiles(self, masks: list[Array], reference: Array, *, denoise: bool = False) -> tuple[Array, Array]:
         """The log₂ ratios as (sample, mask, gene), NaN for too few spots; and the spots as (sample, mask)."""
         shape = len(self.samples.table), 1
         normal = self.counts.sums_by_sample(self.samples.codes, reference - 1, shape)
@@ -58,7 +58,8 @@ class GenomeCounts:
             own = self.counts.sums_by_sample(self.samples.codes, mask - 1, shape)
             for sample in np.flatnonzero((np.minimum(own.sizes, normal.sizes) >= MIN_SPOTS)[:, 0]):
                 changes = FoldChanges.of(self.genome, own.counts[sample, 0], normal.counts[sample, 0])
-                profiles[sample, column], sizes[sample, column] = changes.profile(), own.sizes[sample, 0]
+                profiles[sample, column] = changes.denoised_profile() if denoise else changes.profile()
+                sizes[sample, column] = own.sizes[sample, 0]
         return profiles, sizes
 
     def clones(self, result: Result, found: store.StoredMalignancy) -> pd.DataFrame:

@@ -51,6 +51,12 @@ class FoldChanges(NamedTuple):
         )
         return sums / weights.clip(1e-9)
 
+    def denoised_profile(self) -> Array:
+        """The profile times the share of its variance that is signal, by the covariance of nearby genes."""
+        profile = self.profile()
+        signal = self.autocorrelation() * np.average(self.values**2, weights=self.weights)
+        return profile * np.clip(signal / max(np.average(profile**2, weights=self.weights), 1e-12), 0, 1)
+
     def _lagged(self, values: Array) -> Array:
         return self.genome.window_sums(values, HALF_WIDTH) - self.genome.window_sums(values, MIN_LAG - 1)
 
