@@ -86,7 +86,8 @@ def main():
     by_study.insert(0, "Mean of sections", table.mean(skipna=False))
     name = "_".join(["accuracy", *(folder.name for folder in args.folders)])
     harness.publish(name, by_study.rename_axis("Method"))
-    harness.publish_figure(name, figure, dpi=65)
+    harness.WORK.mkdir(parents=True, exist_ok=True)
+    figure.savefig(harness.WORK / f"{name}.png", dpi=65)
 
 
 if __name__ == "__main__":
