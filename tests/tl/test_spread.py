@@ -103,6 +103,15 @@ def test_published_strokes_give_the_layers_and_confidence_is_low_where_they_are_
         pytest.xfail(f"the AUC is {auc:.2f}, short of 0.75")
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_an_outline_among_strokes_takes_no_other_tissue(section, seed):
+    regions(adata := section("starmap_visual"), None, random_state=seed)
+    largest = (adata.obs["region"] == adata.obs["region"].mode()[0]).to_numpy()
+    name = adata.obs["region"][largest].iloc[0]
+    before = (names(spread(adata, strokes(adata)))[~largest] == name).mean()
+    assert (names(spread(adata, {name: largest}))[~largest] == name).mean() < before + 0.05
+
+
 def top_genes(adata, column):
     values = np.log1p(adata.to_df())
     means = ((values - values.mean()) / values.std()).groupby(column, observed=True).mean()

@@ -23,6 +23,8 @@ OTHER_SECTION = 0.2
 RIDGE = 0.35
 #: Marked landmarks in the regression, at most. Its cost is cubic.
 MAX_MARKS = 1200
+#: A label with this many times the median label's marks was outlined. It weighs less, since it reaches further.
+OUTLINED = 4
 #: A weak label's spots in one section weigh as much as this many marks, if all are reliable.
 WEAK_MARKS = 3
 #: What a weak label adds to the belief in its own spot.

@@ -115,4 +115,4 @@ def _weighted_marks(landmarks: Landmarks, targets: Array, classes: Array) -> tup
     # A class's marks weigh no more than those of the median class, so that one outline does not swamp the strokes.
     counts = np.bincount(classes[rows])
     ratios = np.median(counts[counts > 0]) / counts[classes[rows]]
-    return rows, ratios.clip(max=1)
+    return rows, ratios.clip(max=1) * (constants.OUTLINED * ratios).clip(max=1)
