@@ -115,4 +115,6 @@ def _weighted_marks(landmarks: Landmarks, targets: Array, classes: Array) -> tup
     # A class's marks weigh no more than those of the median class, so that one outline does not swamp the strokes.
     counts = np.bincount(classes[rows])
     ratios = np.median(counts[counts > 0]) / counts[classes[rows]]
-    return rows, ratios.clip(max=1) * (constants.OUTLINED * ratios).clip(max=1)
+    # An outline reaches further too. A parent's claims that tissue for none of its children, and so may.
+    reach = np.where(classes[rows] < targets.shape[1], constants.OUTLINED * ratios, 1)
+    return rows, ratios.clip(max=1) * reach.clip(max=1)
