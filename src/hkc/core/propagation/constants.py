@@ -40,7 +40,9 @@ RESEMBLING = 0.25
 
 # LDA
 
-#: A lead of 1 in the belief is worth this many nats against the LDA's own say.
+#: A lead of 1 in the belief is worth this many nats when the LDA is first fitted.
+FIRST_PRIOR = 20
+#: And this many against the LDA's own say.
 PRIOR = 8
 #: Rounds of fitting the LDA to its own labels, which moves a border to where the tissue changes.
 ROUNDS = 3

@@ -93,7 +93,7 @@ class Propagator:
         possible |= known.allowed[known.has_mark].any(axis=0)
         relative = np.where(possible[landmarks.sections], belief.values - belief.values.max(axis=1)[:, None], -np.inf)
         log_prior = constants.PRIOR * relative
-        shares = _normalised(np.exp(log_prior))
+        shares = _normalised(np.exp(constants.FIRST_PRIOR * relative))
         for _ in range(constants.ROUNDS):
             classifiers = self._fit_sections(known.obeyed(shares), known, possible)
             probabilities = np.zeros_like(shares)
