@@ -40,9 +40,9 @@ RESEMBLING = 0.25
 
 # LDA
 
-#: A lead of 1 in the belief is worth this many nats when the LDA is first fitted.
+#: A lead of 1 in the belief is worth this many nats when the LDA is first fitted, in a section with marks alone.
 FIRST_PRIOR = 20
-#: And this many against the LDA's own say.
+#: And this many where the evidence is weaker, and against the LDA's own say.
 PRIOR = 8
 #: Rounds of fitting the LDA to its own labels, which moves a border to where the tissue changes.
 ROUNDS = 3

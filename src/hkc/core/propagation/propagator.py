@@ -93,7 +93,9 @@ class Propagator:
         possible |= known.allowed[known.has_mark].any(axis=0)
         relative = np.where(possible[landmarks.sections], belief.values - belief.values.max(axis=1)[:, None], -np.inf)
         log_prior = constants.PRIOR * relative
-        shares = _normalised(np.exp(constants.FIRST_PRIOR * relative))
+        marks_alone = np.array([known.has_mark[rows].any() and not known.weak[rows].any() for rows in sections])
+        first_prior = np.where(marks_alone, constants.FIRST_PRIOR, constants.PRIOR).astype(np.float32)
+        shares = _normalised(np.exp(first_prior[landmarks.sections, None] * relative))
         for _ in range(constants.ROUNDS):
             classifiers = self._fit_sections(known.obeyed(shares), known, possible)
             probabilities = np.zeros_like(shares)
