@@ -29,7 +29,7 @@ def cell_types(path, adata):
 def stain(adata):
     hkc.pp.image_features(adata)
     row, k = {}, harness.scored(adata)[1]
-    for name, modalities in {"genes": None, "with stain": ["X_image"]}.items():
+    for name, modalities in {"genes": None, "with H&E": ["X_image"]}.items():
         scores = []
         for seed in SEEDS:
             options = {"modalities": modalities, "use_rep": harness.attributes(adata), "random_state": seed}
