@@ -61,7 +61,7 @@ def test_freeing_all_names_removes_the_levels(nested):
     [
         ({"a": ["top"]}, "circle"),
         ({"a": "a"}, "circle"),
-        ({"x": ["a", "nobody"]}, "no name 'nobody'"),
+        ({"x": ["a", "nobody"]}, "no label 'nobody'"),
         ({"x": ["a"], "y": ["a"]}, "one parent"),
         ({"x": [1]}, "quotes"),
         (["a"], "must map"),
@@ -83,7 +83,7 @@ def test_a_renamed_parent_keeps_its_children_and_a_deleted_one_passes_them_up(ne
     assert parents(nested) == {"d": "top", "c": "top", "f": "even", "b": "even"}
     hkc.tl.delete_names(nested, "e")
     assert "e" not in {*names(nested), *nested.obs["hkc_mark"], *hkc.get.names(nested).index}
-    with refused(nested, "no name 'e'"):
+    with refused(nested, "no label 'e'"):
         hkc.tl.delete_names(nested, "e")
 
 

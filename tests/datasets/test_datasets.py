@@ -52,7 +52,7 @@ def test_a_local_folder_means_no_download(data, server, monkeypatch):
     assert hkc.datasets.her2("B1", folder=data("her2st")).n_obs == 295
     with pytest.raises(FileNotFoundError, match="lacks"):
         hkc.datasets.her2("A2", folder=data("her2st"))
-    monkeypatch.setenv("HKC_DATA", str(data))
+    monkeypatch.setenv("HKC_DATA", str(data("her2st").parent))
     assert hkc.datasets.her2("B1").n_obs == 295
     assert not server[1]
 

@@ -199,6 +199,7 @@ export class TissueMap {
     const tint = panel.stain && !this.layer.smooth ? Math.max(opacity - BORDERS_ONLY, 0) / (1 - BORDERS_ONLY) : opacity;
     const lines = Math.min(opacity / BORDERS_ONLY, 1);
     [tint, lines, 1, lines].forEach((globalAlpha, i) => Object.assign(pen, { globalAlpha }).drawImage(this.sheets[i], 0, 0));
+    pen.globalAlpha = 1;
     if (!panel.microns) return;
     const perPixel = panel.microns / (panel.grid[2] * this.scale), most = 160 * ratio * perPixel, power = 10 ** Math.floor(Math.log10(most));
     const length = power * [5, 2, 1].find((factor) => factor * power <= most), bar = length / perPixel / ratio;
