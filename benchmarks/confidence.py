@@ -55,6 +55,7 @@ def sample(number, scenario):
     index = pd.DataFrame({"study": scenario.study, "Evidence": scenario.kind, "scenario": number}, rows)
     predictors = Predictors(*(own[rows].astype(float) for own in others), of_marks)
     shares = local_shares(fit.shares, scenario.propagator.landmarks.subgraph.graph, scenario.propagator.scaler.n_hops)
+    shares = shares @ fit.confusion
     return Batch(index, predictors, shares[rows].astype(float), fit.shares[rows].argmax(axis=1), truth[rows])
 
 

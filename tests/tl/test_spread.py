@@ -140,9 +140,7 @@ def test_a_parents_mark_is_refined_to_its_children_and_each_level_has_its_confid
     obs = clustered.obs
     assert (obs["hkc_name_level_1"][tumour] == "tumour").all() and right(clustered)[tumour].mean() > 0.85
     gland = obs[(obs["hkc_name_level_1"] == "gland") & obs["hkc_mark"].isna()]
-    assert gland["hkc_name_confidence"].median() < 0.6 < 0.75 < gland["hkc_name_level_1_confidence"].median()
-    if (twins := gland["hkc_name_confidence"].median()) >= 0.55:
-        pytest.xfail(f"two labels for one tissue have a confidence of {twins:.2f}, where 0.5 is right")
+    assert gland["hkc_name_confidence"].median() < 0.55 < 0.75 < gland["hkc_name_level_1_confidence"].median()
 
 
 def test_marks_that_only_confirm_named_branches_change_little(clustered):

@@ -50,6 +50,8 @@ class LandmarkFit(NamedTuple):
     predictors: Predictors
     #: For each landmark, whether any mark resembles it.
     resembles_mark: Array
+    #: As (class, class): how the regression divides each class's marks among the classes.
+    confusion: Array
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,12 @@ class Propagator:
         support = fit.predictors.support(WEIGHTS)
         fields = np.stack(np.broadcast_arrays(np.exp(fit.log_prior), fit.correction, *support), axis=1)
         labeller = _Labeller(
-            self.scaler, fit.classifiers, self.landmarks.sections, fields.astype(np.float32), *evidence[-2:]
+            self.scaler,
+            fit.classifiers,
+            self.landmarks.sections,
+            fields.astype(np.float32),
+            fit.confusion,
+            *evidence[-2:],
         )
         labels, confidence = label_spots(self.tiling, labeller, owner, evidence.marks, label="propagating labels")
         unfamiliar = ~fit.resembles_mark[owner] & (evidence.marks < 0) & (evidence.weak_labels < 0)
@@ -106,7 +113,10 @@ class Propagator:
         correction = belief.from_marks((known.obeyed(shares) - shares) * known.has_mark[:, None])
         predictors = Predictors.of(landmarks, known, shares, belief.from_marks(known.has_mark[:, None] * 1.0))
         resembles_mark = belief.likeness.max(axis=1) >= constants.RESEMBLING
-        return LandmarkFit(classifiers, log_prior, correction, shares + correction, predictors, resembles_mark)
+        confusion = belief.confusion(known.marked)
+        return LandmarkFit(
+            classifiers, log_prior, correction, shares + correction, predictors, resembles_mark, confusion
+        )
 
     def _fit_sections(self, shares: Array, known: LandmarkEvidence, possible: Array) -> dict[int, WLClassifier]:
         """Sections share a covariance. Each has its own means, drawn towards the study's where it has few spots."""
@@ -153,6 +163,7 @@ class _Labeller:
     sections: Array
     #: As (landmark, field, class): the prior, the correction, and the support by weak labels and by marks.
     fields: Array
+    confusion: Array
     stands_for: Array
     kin: Array
 
@@ -167,7 +178,9 @@ class _Labeller:
         shares = _posterior(probabilities, tile.graph, prior, n_hops) + correction
         allowed = self.stands_for[marks[:n]]
         labels = np.where(allowed, shares[:n], -np.inf).argmax(axis=1)
-        odds = class_odds(weak[:n], of_marks[:n], local_shares(shares, tile.graph, n_hops)[:n], WEIGHTS)
+        odds = class_odds(
+            weak[:n], of_marks[:n], local_shares(shares, tile.graph, n_hops)[:n] @ self.confusion, WEIGHTS
+        )
         # A mark rules out the other classes, and that the tissue is none of them.
         probabilities = class_probabilities(odds * allowed, none=marks[:n] < 0)
         return labels, confidence_by_level(labels, probabilities, self.kin)

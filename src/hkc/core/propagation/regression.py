@@ -78,6 +78,16 @@ class Belief:
         """Predict `values` at all landmarks from those at the marked ones."""
         return 0 * values if self.regression is None else self.regression(values[self.regression.known])
 
+    def confusion(self, marked: Array) -> Array:
+        """The confusion matrix of the regression at the marks. A class without marks is confused with none.
+
+        The LDA parts any two classes sharply, also where their marks lie on the same tissue. This does not. Its entries
+        are squared, so that classes which are merely alike count as distinct.
+        """
+        totals = (marked.T @ self.from_marks(marked).clip(0)) ** 2
+        totals += np.diag(totals.sum(axis=1) == 0)
+        return totals / totals.sum(axis=1, keepdims=True)
+
 
 def _from_weak_labels(landmarks: Landmarks, evidence: LandmarkEvidence) -> tuple[Array, Array]:
     """The belief, and each landmark's weight in it."""
