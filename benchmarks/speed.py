@@ -190,7 +190,7 @@ def main():
     parser = harness.parser(__doc__)
     parser.add_argument("--only", nargs="+", choices=tables, default=list(tables))
     parser.add_argument("--threads", type=int, default=2)
-    parser.add_argument("--timeout", type=int, default=300, help="seconds; a peer that would need more is not run")
+    parser.add_argument("--timeout", type=int, default=120, help="seconds; a peer that would need more is not run")
     parser.add_argument("--sections", nargs="+", default=SECTIONS, help="names of files in the folders")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS)[:2])
     args = parser.parse_args()
