@@ -8,6 +8,7 @@ from helpers import accuracy, graph_of, regions
 from scipy.sparse.csgraph import connected_components
 
 import hkc
+from hkc.core.space.graph import Graph
 from hkc.core.space.neighbours import build_graph
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*spatial_neighbors")
@@ -64,3 +65,12 @@ def test_a_built_graph_joins_no_sections():
     graph = build_graph(xy, sections).to_matrix()
     assert (sections[graph.tocoo().row] == sections[graph.tocoo().col]).all()
     assert (graph[1::3, 1::3] != graph_of(xy[1::3])).nnz == 0
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_contracted_graph_sums_the_edges_between_groups(weighted):
+    rng = np.random.default_rng(0)
+    matrix = (rng.random((60, 60)) < 0.1) * (rng.random((60, 60)) if weighted else 1) * (1 - np.eye(60))
+    member = np.eye(7)[groups := rng.integers(7, size=60)]
+    expected = member.T @ matrix @ member * (1 - np.eye(7))
+    np.testing.assert_allclose(Graph.from_matrix(matrix, 60).contracted(groups).to_matrix().toarray(), expected, 1e-5)

@@ -10,7 +10,6 @@ import numpy as np
 from hkc.core.compute.parallel import blocks, thread_map
 from hkc.core.constants import N_PARTITIONS
 from hkc.core.kernels.fitted import FittedKernel, fitted_levels
-from hkc.core.kernels.lda import one_hot
 from hkc.core.propagation import constants
 from hkc.core.space.graph import Graph, centred_within, group_sums
 from hkc.core.space.tiles import Subgraph
@@ -49,7 +48,7 @@ class Landmarks:
         """No blob crosses a border between `leaves`, so the smallest region keeps a landmark."""
         owner = _blobs(layout, leaves)
         nodes = _middles(owner, layout.xy)
-        graph = layout.graph if len(nodes) == len(owner) else _between_blobs(layout.graph, owner)
+        graph = layout.graph if len(nodes) == len(owner) else layout.graph.contracted(owner)
         subgraph = Subgraph(nodes, _levels_at(nodes, tiling, scaler), graph)
         # Among blobs, one step already smooths over many spots.
         steps = min(scaler.n_hops, constants.LANDMARK_SMOOTHING) * (graph is layout.graph)
@@ -106,10 +105,10 @@ def _blobs(layout: Layout, leaves: Array) -> Array:
     graph, n, most = layout.graph, len(layout.graph), constants.MAX_LANDMARKS
     if n <= most:
         return np.arange(n)
-    seeds, run = graph.blobs(np.argsort(layout.sections, kind="stable"), n, n), np.empty(n, np.int64)
+    run = np.empty(n, np.int64)
     size = int(np.ceil(2 * n / most))  # borders cut a run in two, or so
     while True:
-        run[graph.blobs(seeds, size, n)] = np.arange(n) // size
+        run[graph.blobs(graph.breadth_first, size, n)] = np.arange(n) // size
         pairs = run * (leaves.max() + 2) + leaves + 1
         number = np.cumsum(np.bincount(pairs) > 0) - 1
         if number[-1] < most:
@@ -132,20 +131,15 @@ def _middles(owner: Array, xy: Array | None) -> Array:
     return nearest[np.unique(owner[nearest], return_index=True)[1]]
 
 
-def _between_blobs(graph: Graph, owner: Array) -> Graph:
-    member = one_hot(owner, owner.max() + 1)
-    return Graph.from_matrix(member.T @ (graph.to_matrix() @ member), member.shape[1])
-
-
-def _levels_in_tile(tile: Tile, values: Any, scaler: Scaler, nodes: Array) -> dict[int, Array]:
-    rows = np.flatnonzero(np.isin(tile.own, nodes))
+def _levels_in_tile(tile: Tile, values: Any, rows: Array, scaler: Scaler) -> dict[int, Array]:
     return {h: level[rows] for h, level in wl_levels(scaler(values), tile.graph, fitted_levels(scaler.n_hops)).items()}
 
 
 def _levels_at(nodes: Array, tiling: Tiling, scaler: Scaler) -> dict[int, Array]:
-    parts = tiling.fetch(_levels_in_tile, [tiling.values], scaler, nodes, label="choosing landmarks")
-    found = np.concatenate([tile.own[np.isin(tile.own, nodes)] for tile in tiling.tiles])
-    order = np.argsort(found)[np.argsort(np.argsort(nodes))]
+    rows = [np.flatnonzero(np.isin(tile.own, nodes, kind="table")) for tile in tiling.tiles]
+    parts = tiling.fetch(_levels_in_tile, [tiling.values, rows], scaler, label="choosing landmarks")
+    by_tile = np.concatenate([tile.own[chosen] for tile, chosen in zip(tiling.tiles, rows, strict=True)])
+    order = np.argsort(by_tile)[np.argsort(np.argsort(nodes))]
     return {h: np.vstack([part[h] for part in parts])[order] for h in parts[0]}
 
 

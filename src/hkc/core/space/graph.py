@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -125,6 +126,19 @@ class Graph:
         order = np.empty(total, np.int32)
         _loops.grow_blobs(self.indptr, self.indices, seeds.astype(np.int32), size, np.zeros(len(self), bool), order)
         return order
+
+    @cached_property
+    def breadth_first(self) -> Array:
+        """All nodes in breadth-first order. Blobs seeded so start beside earlier ones, and leave few scraps."""
+        return self.blobs(np.arange(len(self)), len(self), len(self))
+
+    def contracted(self, groups: Array) -> Graph:
+        """The graph among `groups` of nodes, with the summed weights of the edges between them."""
+        groups, k = groups.astype(np.int32), int(groups.max()) + 1
+        starts, ends = np.repeat(groups, self.degrees), groups[self.indices]
+        between = np.flatnonzero(starts != ends)
+        weights = self.weights[between] if len(self.weights) else np.ones(len(between), np.float32)
+        return Graph.from_clean(sparse.csr_matrix((weights, (starts[between], ends[between])), (k, k)))
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
         """Up to `size` nodes in small random blobs, so that most keep their neighbours."""

@@ -69,8 +69,7 @@ def cut_tiles(graph: Graph, depth: int) -> list[Tile]:
     if n <= TILE_SIZE:
         return [whole]
     size = -(-n // -(-n // TILE_SIZE))
-    # Seeds in breadth-first order make each tile start beside the earlier ones, leaving few scraps.
-    order = graph.blobs(graph.blobs(whole.nodes, n, n), size, n)
+    order = graph.blobs(graph.breadth_first, size, n)
 
     def cut(own: slice) -> Tile:
         return Tile.around(order[own], graph, depth)
