@@ -90,7 +90,7 @@ def fit(batches, table, used, start):
         )
 
     bounds = [(0, None)] * 5 + [(None, None)] * (len(start) - 5)
-    return minimize(loss, start, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-6}).x
+    return minimize(loss, start, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-8}).x
 
 
 def fit_markers(lists, folders):

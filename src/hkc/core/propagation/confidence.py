@@ -33,7 +33,7 @@ class Weights(NamedTuple):
     marks: tuple[float, ...]
 
 
-WEIGHTS = Weights(branch=(1.95, 4.4), offset=0.11, share=(0.46, 0.42), marks=(-5.82, 3.12, 0.68, -0.96, 5.96, 2.7))
+WEIGHTS = Weights(branch=(1.97, 4.67), offset=0.11, share=(0.46, 0.42), marks=(-5.62, 3.18, 0.68, -1.01, 5.57, 2.47))
 #: The log odds that a label from markers is right: with no lead over the next, and for the log of one plus its lead.
 MARKER_WEIGHTS = (-1.48, 2.21)
 #: How often a named branch is right in a single section.
