@@ -35,6 +35,12 @@ def test_no_bit_depends_on_the_number_of_threads(matrix):
     np.testing.assert_array_equal(compute(1), compute(5))
 
 
+def test_row_totals_agree_with_numpy(matrix):
+    dense, weights = matrix.toarray().astype(np.float64), noise(matrix.shape[1])
+    np.testing.assert_allclose(rows.row_totals(matrix), dense.sum(axis=1))
+    np.testing.assert_allclose(rows.row_totals(matrix, weights), dense @ weights)
+
+
 def test_column_sums_agree_with_numpy(matrix):
     dense, weights = matrix.toarray().astype(np.float64), noise(matrix.shape[0])
     sums = rows.column_sums(matrix, weights)

@@ -30,7 +30,8 @@ def seed_cores(features: PartitionFeatures, k: int, rng: np.random.Generator) ->
     cells, distances, seeds = features.cells, np.ones(len(features)), list[int]()
     while len(seeds) < k and distances.any():
         drawn = rng.choice(len(cells), constants.SEED_DRAWS, p=distances / distances.sum())
-        options = np.minimum(distances, (cells[drawn, None] != cells).mean(axis=2))
+        differing = (cells[drawn, None] != cells).sum(axis=2, dtype=np.uint16)
+        options = np.minimum(distances, differing / cells.shape[1])
         seeds.append(drawn[best := options.sum(axis=1).argmin()])
         distances = options[best]
     return np.array(seeds)
@@ -166,7 +167,8 @@ def split_distinct(contrast: Contrast, labels: Array, n_hops: int, least: float,
         return max(distinct, key=lambda halves: halves.gain, default=None)
 
     while waiting and count < MAX_CLUSTERS:
-        found, waiting = [own for own in thread_map(best_distinct, waiting) if own][: MAX_CLUSTERS - count], []
+        # On one thread, since threads would wait for the GIL longer than these short steps take.
+        found, waiting = [own for own in map(best_distinct, waiting) if own][: MAX_CLUSTERS - count], []
         for halves in found:
             labels[halves.parted], count = count, count + 1
             waiting += [halves.kept, halves.parted]

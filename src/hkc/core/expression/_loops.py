@@ -46,6 +46,16 @@ def add_transposed(indptr: Array, indices: Array, data: Array, dense: Array, out
 
 
 @compiled
+def add_rows(indptr: Array, indices: Array, data: Array, weights: Array, totals: Array) -> None:
+    """Write the sum of each row, with `weights` for the columns."""
+    for i in range(len(totals)):
+        total = 0.0
+        for entry in range(indptr[i], indptr[i + 1]):
+            total += data[entry] * weights[indices[entry]]
+        totals[i] = total
+
+
+@compiled
 def add_columns(indptr: Array, indices: Array, data: Array, weights: Array, sums: Array) -> None:
     """For each column, add up its entries, its values, their squares, and the values times their rows' `weights`."""
     for i in range(len(weights)):

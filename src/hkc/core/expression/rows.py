@@ -66,7 +66,12 @@ def transposed_times(matrix: Matrix, dense: Array) -> Array:
 
 def row_totals(matrix: sparse.csr_matrix, weights: Array | None = None) -> Array:
     """The sum of each row, with `weights` for the columns."""
-    return matrix @ (np.ones(matrix.shape[1]) if weights is None else weights)
+    weights = np.ones(matrix.shape[1]) if weights is None else np.ascontiguousarray(weights, np.float64)
+    if not sparse.issparse(matrix) or matrix.format != "csr" or matrix.dtype != np.float32:
+        return matrix @ weights
+    # SciPy would first copy all values to float64.
+    _loops.add_rows(*Rows.of(matrix), weights, totals := np.empty(matrix.shape[0]))
+    return totals
 
 
 class ColumnMoments(NamedTuple):
