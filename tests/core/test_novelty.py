@@ -15,3 +15,19 @@ def test_the_distance_is_nearly_that_from_the_convex_hull(seed):
     ratios = Mahalanobis(np.eye(20, dtype=np.float32), means).unexplained(points, Graph.empty(50))[0] / exact
     assert ratios.min() > 0.999
     assert np.median(ratios) < 1.05
+
+
+def test_a_leafs_outliers_widen_its_limit_in_their_direction_only():
+    points, axes, graph = (
+        np.random.default_rng(0).normal(size=(500, 20)).astype(np.float32),
+        np.eye(20),
+        Graph.empty(500),
+    )
+    points[:10] += 30 * axes[0]
+    leaf = Mahalanobis(axes, np.zeros((1, 20), np.float32))
+    outliers = leaf.outliers(points, graph)
+    np.testing.assert_allclose(outliers, [30 * axes[0]], atol=1.5)
+    both = Mahalanobis(axes, np.vstack([leaf.means, outliers]))
+    distances, nearest = both.unexplained(np.array([28 * axes[0], 15 * axes[1]]), Graph.empty(2))
+    assert (distances > both.extents(points, graph)[nearest]).tolist() == [False, True]
+    assert distances[1] < leaf.extents(points, graph)[0]

@@ -58,6 +58,13 @@ def test_only_tissue_that_the_reference_lacks_is_unmatched():
     assert unmatched[False] < 0.05
 
 
+@pytest.mark.parametrize("name", ["dlpfc_151673", "osmfish_cortex"])
+def test_a_saved_model_matches_all_spots_of_its_own_section(name, section, tmp_path):
+    regions(reference := section(name), None)
+    hkc.io.write_model(reference, tmp_path / "model.h5")
+    assert not hkc.tl.transfer(section(name), tmp_path / "model.h5", copy=True).obs["hkc_unmatched"].any()
+
+
 def test_the_next_section_keeps_every_region(section):
     regions(reference := section("her2_H1"))
     moved = hkc.tl.transfer(section("her2_H2"), reference, copy=True)

@@ -44,6 +44,7 @@ def write_model_file(model: SavedModel, path: Path) -> None:
         },
         "name_table": names_table(result.annotation.names),
         "by_leaf": model.by_leaf,
+        "outliers": classifier.outliers,
         "extents": classifier.extents,
         "modalities": strings(model.axes),
         "embeddings": {str(number): asdict(own) for number, own in enumerate(model.axes.values())},
@@ -139,8 +140,10 @@ def _model(content: dict[str, Any]) -> SavedModel:
         run=int(tree["run"]),
     )
     heads = {name: _head(own[name]) for name in ("leaves", "names") if name in own}
-    extents = content.get("extents", np.zeros(np.count_nonzero(heads["leaves"].lda.sizes)))  # version 0.4 has none
-    classifier = Classifier(own["n_hops"], heads["leaves"], heads.get("names"), extents)
+    # Version 0.4 stored neither of these.
+    outliers = content.get("outliers", np.empty((0, len(heads["leaves"].lda.covariance) // 2)))
+    extents = content.get("extents", np.zeros(np.count_nonzero(heads["leaves"].lda.sizes)))
+    classifier = Classifier(own["n_hops"], heads["leaves"], heads.get("names"), outliers, extents)
     embeddings = {name: ModelAxes(**content["embeddings"][str(i)]) for i, name in enumerate(content["modalities"])}
     return SavedModel(result, embeddings, classifier, content["by_leaf"], **content["about"])
 
@@ -157,7 +160,8 @@ def _checked(model: SavedModel) -> SavedModel:
         len(result.colours) == result.tree.n_leaves,
         len(model.by_leaf) in (0, n_leaves),
         0 <= classifier.n_hops <= 1000,
-        classifier.extents.shape == (np.count_nonzero(classifier.leaves.lda.sizes),),
+        classifier.outliers.shape[1:] == (width // 2,),
+        classifier.extents.shape == (np.count_nonzero(classifier.leaves.lda.sizes) + len(classifier.outliers),),
     ]
     fits += [bool((model.by_leaf < n_names).all()), {"n_hops", "kernel", "random_state"} <= set(result.params)]
     for own in model.axes.values():

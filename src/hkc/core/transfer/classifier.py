@@ -112,7 +112,9 @@ class Classifier:
     n_hops: int
     leaves: Head
     names: Head | None
-    #: For each leaf that has spots, the greatest squared distance of the reference's spots that are nearest to it.
+    #: Means of the reference's outlying spots, in the smoothed components.
+    outliers: Array
+    #: For each leaf that has spots, and then each of `outliers`, the greatest squared distance in the reference.
     extents: Array
 
     @classmethod
@@ -132,11 +134,11 @@ class Classifier:
             [head.shift(points[rows]) if len(rows) else points[0] for rows in members(batches)], np.float32
         )
         smoothed = (points - shifts[batches])[:, values.shape[1] :]
-        distances, nearest = Mahalanobis.of(head.lda).unexplained(smoothed, layout.graph.subgraph(nodes))
-        np.maximum.at(extents := np.zeros(np.count_nonzero(head.lda.sizes)), nearest, distances)
-        return cls(
-            n_hops, head, names and Head.calibrated(points, Classes(names.labels[nodes], names.k), batches), extents
-        )
+        graph = layout.graph.subgraph(nodes)
+        outliers = Mahalanobis.of(head.lda, smoothed[:0]).outliers(smoothed, graph)
+        extents = Mahalanobis.of(head.lda, outliers).extents(smoothed, graph)
+        labels = names and Head.calibrated(points, Classes(names.labels[nodes], names.k), batches)
+        return cls(n_hops, head, labels, outliers, extents)
 
     @property
     def heads(self) -> list[Head]:
@@ -158,7 +160,8 @@ class Classifier:
             covariance = both.T @ head.lda.covariance @ both + np.kron(np.diag(noise), seen - seen @ seen)
             return replace(head, lda=LDA(head.lda.means @ both, covariance, head.lda.sizes))
 
-        return replace(self, leaves=changed(self.leaves), names=self.names and changed(self.names))
+        names = self.names and changed(self.names)
+        return replace(self, leaves=changed(self.leaves), names=names, outliers=self.outliers @ seen)
 
 
 def sample_batches(layout: Layout, rng: np.random.Generator) -> Array:

@@ -39,6 +39,8 @@ MATCHING = 0.25
 USUAL = 2.0
 #: So is this share of the greatest distance in the reference. With the default tolerance, all of that is matched.
 EXTENT = 0.35
+#: A leaf's furthest spots that are averaged, if it has outliers. A model must hold no single spot.
+OUTLIERS = 8
 #: The shift is that of the best matches where that costs this much less. It nearly always fits them a little better.
 CHEAPER = 0.35
 #: WL steps on what the leaves leave unexplained. Noise cancels, and tissue of another kind does not.

@@ -44,7 +44,7 @@ def model_evidence(
     nodes, width = sample_batches(layout, rng), classifier.width
     own, smoothed = own_and_smoothed(values, layout.graph, nodes, classifier.n_hops)
     points, batches = np.hstack([own, smoothed]), layout.batches[nodes]
-    metric, groups = Mahalanobis.of(classifier.leaves.lda), members(batches)
+    metric, groups = Mahalanobis.of(classifier.leaves.lda, classifier.outliers), members(batches)
     shifts = np.zeros((len(classifier.heads), 2, len(groups), 2 * width), np.float32)
     origins = np.zeros((len(groups), width), np.float32)
     for batch, rows in enumerate(groups):
@@ -74,7 +74,7 @@ class _Labeller:
     #: As (head, reading, batch, column).
     shifts: Array
     metric: Mahalanobis
-    #: For each batch, the shift of the smoothed columns, and the limit on the squared distance by nearest leaf.
+    #: For each batch, the shift of the smoothed columns, and the limit on the squared distance by nearest mean.
     origins: Array
     limits: Array
 

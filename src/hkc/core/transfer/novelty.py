@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hkc.core.space.autocorrelation import whitener
+from hkc.core.space.graph import members
 from hkc.core.space.wl import smooth
 from hkc.core.transfer import constants
 
@@ -30,13 +31,15 @@ class Mahalanobis:
     means: Array
 
     @classmethod
-    def of(cls, leaves: LDA) -> Mahalanobis:
-        """From the smoothed half of the columns of an LDA."""
+    def of(cls, leaves: LDA, outliers: Array) -> Mahalanobis:
+        """From the smoothed half of the columns of an LDA. `outliers` are further means, which count as leaves."""
         half = len(leaves.covariance) // 2
         covariance = leaves.covariance[half:, half:]
         ridge = constants.SHRINKAGE * np.median(np.diag(covariance)) + 1e-12
         whiten = whitener(covariance + ridge * np.eye(half))
-        return cls(whiten.astype(np.float32), leaves.means[leaves.sizes > 0, half:].astype(np.float32))
+        return cls(
+            whiten.astype(np.float32), np.vstack([leaves.means[leaves.sizes > 0, half:], outliers], dtype=np.float32)
+        )
 
     def nearest(self, smoothed: Array) -> tuple[Array, Array]:
         """Each spot's nearest leaf, and its squared distance from that."""
@@ -61,6 +64,26 @@ class Mahalanobis:
         around = smooth(rest := points - best, graph, constants.RESIDUAL_SMOOTHING)
         # Unknown tissue does not make its neighbours so.
         return np.minimum(_dots(rest, rest), _dots(around, around)), nearest
+
+    def outliers(self, smoothed: Array, graph: Graph) -> Array:
+        """For each leaf that has outlying spots, such as those of a vessel, the mean of the furthest few.
+
+        With a mean of their own they widen the limit in their direction only, and not all around the leaf.
+        """
+        distances, nearest = self.unexplained(smoothed, graph)
+        limit = constants.USUAL * np.quantile(distances, constants.MATCHING) / constants.EXTENT
+        means = [
+            smoothed[rows[np.argsort(distances[rows])[-constants.OUTLIERS :]]].mean(axis=0)
+            for rows in members(nearest)
+            if len(rows) >= constants.OUTLIERS and distances[rows].max() > limit
+        ]
+        return np.array(means, np.float32).reshape(-1, smoothed.shape[1])
+
+    def extents(self, smoothed: Array, graph: Graph) -> Array:
+        """For each mean, the greatest squared distance of the spots that are nearest to it."""
+        distances, nearest = self.unexplained(smoothed, graph)
+        np.maximum.at(extents := np.zeros(len(self.means)), nearest, distances)
+        return extents
 
     def shift_of_best_matches(self, smoothed: Array) -> Array:
         """A batch's shift, from the spots that match a leaf best.
