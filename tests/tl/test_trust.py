@@ -32,6 +32,21 @@ def test_the_confidence_holds_with_each_of_eight_patients_left_out_and_for_their
     assert (sure - right).max() < 0.3
 
 
+@pytest.mark.parametrize("propagated", [False, True])
+def test_the_confidence_holds_for_a_model_of_labelled_branches(her2, propagated, tmp_path):
+    outcomes = []
+    for name, query in (patients := her2()).items():
+        study = hkc.tl.concat({other: part for other, part in patients.items() if other != name}, library_key="patient")
+        regions(study, 8, library_key="patient")
+        commonest = pd.crosstab(study.obs["hkc"], study.obs["region"].mask(~published(study)[0])).idxmax(axis=1)
+        hkc.tl.annotate(study, commonest.to_dict())
+        moved = hkc.tl.transfer(query, hkc.tl.spread(study, copy=True) if propagated else study, copy=True)
+        if moved.obs["hkc_name"].nunique() > 1:
+            outcomes.append(outcome(hkc.tl.spread(through_disk(moved, tmp_path), copy=True)))
+    right, sure = np.mean(outcomes, axis=0)
+    assert -0.2 < sure - right < 0.08
+
+
 @pytest.fixture
 def annotated():
     """A reference with nested labels and a chosen colour, and another section."""

@@ -17,6 +17,7 @@ from hkc._pipeline.model import Decoded, joined, project_modality
 from hkc.core.compute.progress import note
 from hkc.core.expression.rows import column_moments
 from hkc.core.modalities.kinds import EXPRESSION
+from hkc.core.propagation.confidence import BRANCH_RELIABILITY
 from hkc.core.transfer import constants
 from hkc.core.transfer.evidence import model_evidence
 
@@ -91,7 +92,8 @@ def apply_model(model: SavedModel, embedding: SharedEmbedding, *, correct: bool,
         return result
     if classifier.names is None:
         branches = np.append(model.by_leaf, -1).astype(np.int16)[finest]
-        return result.annotated(replace(result.annotation, branches=branches))
+        confidence = np.where(branches >= 0, np.float32(BRANCH_RELIABILITY) * reliability[:, 0], np.nan)
+        return result.annotated(replace(result.annotation, branches=branches, carried_confidence=confidence))
     # The last class is that of the reference's unlabelled spots.
     labels = np.where(classes[:, 1] < len(result.annotation.names), classes[:, 1], -1).astype(np.int16)
     confidence = reliability[:, 1] * (labels >= 0)

@@ -45,7 +45,8 @@ class Annotation:
     #: The probability that the learnt label is right, the same for each coarser level as (spot, level).
     confidence: Array | None = None
     coarser: Array | None = None
-    #: How reliable each weak label is. Beside no label, 0 says that the spot resembles none.
+    #: How reliable each weak label is. Beside no label, 0 says that the spot resembles none, and more than that
+    #: is the reliability of a labelled branch that `transfer` brought.
     carried_confidence: Array | None = None
     markers_confidence: Array | None = None
 
@@ -83,7 +84,10 @@ class Annotation:
     @property
     def weak_layers(self) -> list[tuple[Array, Array | None]]:
         """The layers of weak labels with their reliability, where that is known. A later one overrides an earlier."""
-        return [(self.carried, self.carried_confidence), (self.markers, self.markers_confidence), (self.branches, None)]
+        carried, of_branches = self.carried_confidence, None
+        if carried is not None:
+            of_branches = np.where((self.carried < 0) & (carried > 0), carried, np.nan)
+        return [(self.carried, carried), (self.markers, self.markers_confidence), (self.branches, of_branches)]
 
     @property
     def confidences(self) -> Array:
