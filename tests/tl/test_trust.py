@@ -47,6 +47,14 @@ def test_the_confidence_holds_for_a_model_of_labelled_branches(her2, propagated,
     assert -0.2 < sure - right < 0.08
 
 
+@pytest.mark.filterwarnings("error:The query does not resemble")
+def test_a_patients_own_genes_do_not_make_the_next_patient_another_tissue(section, data):
+    regions(reference := section("her2_A1"), None)
+    assert hkc.tl.transfer(section("her2_B1"), reference, copy=True).obs["hkc_confidence"].max() > 0.5
+    with pytest.warns(UserWarning, match="does not resemble"):
+        hkc.tl.transfer(ad.read_h5ad(data("more/melanoma_mel1_rep2.h5ad")), reference)
+
+
 @pytest.fixture
 def annotated():
     """A reference with nested labels and a chosen colour, and another section."""

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
+from scipy.stats import spearmanr
 
 from hkc import __version__
 from hkc._data.annotation.base import Annotation
@@ -122,8 +123,11 @@ def _columns(expression: Decoded, axes: ModelAxes) -> Array:
 
 
 def _trust(axes: ModelAxes, mean: Array) -> float:
-    """The shifts hide what differs in all spots, so that is judged here. Warns if it is too much."""
-    alike = float(np.corrcoef(mean, axes.mean)[0, 1]) if min(mean.std(), axes.mean.std()) > 0 else 1.0
+    """The shifts hide what differs in all spots, so that is judged here. Warns if it is too much.
+
+    The correlation is Spearman's, since one patient's amplified genes or immunoglobulins would dominate Pearson's.
+    """
+    alike = float(spearmanr(mean, axes.mean).statistic) if min(mean.std(), axes.mean.std()) > 0 else 1.0
     note(f"the mean expression correlates with the reference's at {alike:.2f}")
     if alike >= constants.ALIKE:
         return 1.0

@@ -28,7 +28,7 @@ COMPOSITION = (0.1, 1.0)
 #: Rounds of labelling its spots, and estimating its shift from what that leaves. More would let the shift absorb a
 #: tissue that is far commoner in the query.
 ROUNDS = 2
-#: Below this correlation of its mean expression with the reference's, it is another kind of tissue or assay.
+#: Below this rank correlation of its mean expression with the reference's, it is another kind of tissue or assay.
 ALIKE = 0.7
 
 # Out of distribution
