@@ -29,6 +29,8 @@ from hkc.core.propagation.propagator import local_shares
 SPOTS = 120
 #: The weight of a wrong label against a right one. To be too sure is the worse fault.
 CAUTION = 1.1
+#: Scored and not fitted. With them, five kinds would rest on three studies, one of which is two small heart sections.
+NOT_FITTED = ["A model of named branches", "A model of scribbles"]
 
 
 class Batch(NamedTuple):
@@ -145,11 +147,12 @@ def main():
         path.write_bytes(pickle.dumps(samples))
     batches = list(batched(pickle.loads(path.read_bytes())))
     table = pd.concat([own.index for own in batches], ignore_index=True)
-    best = fit(batches, table, True, np.hstack(WEIGHTS))
+    used = ~table["Evidence"].isin(NOT_FITTED)
+    best = fit(batches, table, used, np.hstack(WEIGHTS))
     print("WEIGHTS =", unpacked(best.round(2).tolist()), flush=True)
     for study in table["study"].unique():
         left_out = table["study"] == study
-        sure, right = outcomes(batches, fit(batches, table, ~left_out, best))
+        sure, right = outcomes(batches, fit(batches, table, used & ~left_out, best))
         table.loc[left_out, "Confidence"], table.loc[left_out, "Right"] = sure[left_out], right[left_out] * 1.0
     publish(table)
 

@@ -115,6 +115,12 @@ def of_cohort(study, parts, seed):
         hkc.tl.hkc(
             reference := joined([other for other in parts if other != name]), library_key="section", random_state=seed
         )
+        scribbled = hkc.tl.mark(reference, pd.concat(marks[other] for other in parts if other != name), copy=True)
+        for kind, own in {"scribbles": scribbled, "named branches": with_named_branches(reference)}.items():
+            with contextlib.suppress(ValueError):  # only one label
+                own = hkc.tl.spread(own, copy=True) if own is scribbled else own
+                moved = hkc.tl.transfer(query, own, random_state=seed, copy=True)
+                yield scenario(study, f"A model of {kind}", hkc.tl.spread(moved, copy=True))
         hkc.tl.mark(reference, "region")
         yield scenario(study, "A model", query := hkc.tl.transfer(query, reference, random_state=seed, copy=True))
         (drawer := Drawer(query, seed)).marks[:] = -1

@@ -123,9 +123,10 @@ def _columns(expression: Decoded, axes: ModelAxes) -> Array:
 
 
 def _trust(axes: ModelAxes, mean: Array) -> float:
-    """The shifts hide what differs in all spots, so that is judged here. Warns if it is too much.
+    """A factor on the reliability: 1, or with a warning the R² of the mean expression of query and reference.
 
-    The correlation is Spearman's, since one patient's amplified genes or immunoglobulins would dominate Pearson's.
+    The shifts hide what differs in all spots, so that is judged here. The correlation is Spearman's, since one
+    patient's amplified genes or immunoglobulins would dominate Pearson's.
     """
     alike = float(spearmanr(mean, axes.mean).statistic) if min(mean.std(), axes.mean.std()) > 0 else 1.0
     note(f"the mean expression correlates with the reference's at {alike:.2f}")
@@ -133,10 +134,10 @@ def _trust(axes: ModelAxes, mean: Array) -> float:
         return 1.0
     warnings.warn(
         f"The query does not resemble the reference: their mean expression correlates at only {alike:.2f}. Its labels "
-        "are guesses, and their confidence is halved. Check that it is the same kind of tissue and assay.",
+        "are guesses, and their confidence is lowered. Check that it is the same kind of tissue and assay.",
         stacklevel=4,
     )
-    return 0.5
+    return max(alike, 0) ** 2
 
 
 def _project_modality(modality: Modality | None, axes: ModelAxes, n: int) -> tuple[Any, Array]:

@@ -33,7 +33,7 @@ class Weights(NamedTuple):
     marks: tuple[float, ...]
 
 
-WEIGHTS = Weights(branch=(1.97, 4.67), offset=0.11, share=(0.46, 0.42), marks=(-5.62, 3.18, 0.68, -1.01, 5.57, 2.47))
+WEIGHTS = Weights(branch=(2.15, 4.85), offset=0.65, share=(0.33, 0.4), marks=(-6.24, 3.26, 0.65, -1.55, 6.89, 2.94))
 #: The log odds that a label from markers is right: with no lead over the next, and for the log of one plus its lead.
 MARKER_WEIGHTS = (-1.48, 2.21)
 #: How often a named branch is right in a single section.
