@@ -214,6 +214,7 @@ def tables(folder):
 
 
 def growth():
+    fit(artificial_set(3000)[0], 6, psi=64, subset_size=3000, tau=0.01)  # pays for compiling
     rows = {}
     for n in (3000, 30_000, 300_000, 3_000_000):
         points, start = artificial_set(n)[0], time.process_time()
