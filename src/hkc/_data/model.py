@@ -25,6 +25,8 @@ class SavedModel:
     classifier: Classifier
     #: If only branches were named, the name of each leaf of the whole tree, or -1; otherwise empty.
     by_leaf: Array
+    #: The share of the reference's labels that are expected to be right.
+    label_reliability: float
     n_sections: int
     n_spots: int
     #: The version of hkc that made it.

@@ -19,7 +19,7 @@ from hkc.core.expression.source import open_source, ready_columns
 from hkc.core.expression.values import AS_GIVEN, COUNTS, judge_values, typical_total
 from hkc.core.modalities.joint import SAMPLE_SIZE, widened
 from hkc.core.modalities.kinds import EXPRESSION
-from hkc.core.propagation.confidence import BRANCH_RELIABILITY
+from hkc.core.propagation.confidence import BRANCH_RELIABILITY, branch_reliability
 from hkc.core.transfer import constants
 from hkc.core.transfer.axes import ModelAxes
 from hkc.core.transfer.classifier import Classes, Classifier
@@ -112,12 +112,21 @@ def make_model(embedding: SharedEmbedding, result: Result, seed: int, wanted: Ar
     leaves = Classes(whole.leaves[input.rows], whole.tree.n_leaves)
     labels = None if len(by_leaf) else _labels(result.annotation, input.rows)
     classifier = Classifier.fit(joined(parts), layout, leaves, labels, result.params["n_hops"], rng)
-    if (head := classifier.names) is not None:
-        # A model reproduces labelled branches with all their errors, which leaving a section out cannot show.
-        of_branches = float(((result.annotation.branches >= 0) & (result.annotation.marks < 0))[input.rows].mean())
-        classifier = replace(classifier, names=replace(head, trust=head.trust * BRANCH_RELIABILITY**of_branches))
     n_sections = len(np.unique(input.sections))
-    return SavedModel(_for_no_spot(result), all_axes, classifier, by_leaf, n_sections, len(input.rows), __version__)
+    reliability = _label_reliability(embedding, result, n_sections)
+    return SavedModel(
+        _for_no_spot(result), all_axes, classifier, by_leaf, reliability, n_sections, len(input.rows), __version__
+    )
+
+
+def _label_reliability(embedding: SharedEmbedding, result: Result, n_sections: int) -> float:
+    """A model reproduces named branches with all their errors, which leaving a section out cannot show."""
+    annotation, rows = result.annotation, embedding.input.rows
+    of_branches = ((annotation.branches >= 0) & (annotation.marks < 0))[rows]
+    if not of_branches.any():
+        return 1.0
+    right = branch_reliability(embedding.propagator(result).landmarks) if n_sections > 1 else BRANCH_RELIABILITY
+    return float(np.where(of_branches, right, 1)[annotation.shown[rows] >= 0].mean())
 
 
 def _features(expression: Decoded, recipe: Recipe, wanted: Array | None) -> Array:

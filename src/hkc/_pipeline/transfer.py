@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
-from scipy.stats import spearmanr
 
 from hkc import __version__
 from hkc._data.annotation.base import Annotation
@@ -18,7 +17,6 @@ from hkc._pipeline.model import Decoded, joined, project_modality
 from hkc.core.compute.progress import note
 from hkc.core.expression.rows import column_moments
 from hkc.core.modalities.kinds import EXPRESSION
-from hkc.core.propagation.confidence import BRANCH_RELIABILITY
 from hkc.core.transfer import constants
 from hkc.core.transfer.evidence import model_evidence
 
@@ -93,11 +91,11 @@ def apply_model(model: SavedModel, embedding: SharedEmbedding, *, correct: bool,
         return result
     if classifier.names is None:
         branches = np.append(model.by_leaf, -1).astype(np.int16)[finest]
-        confidence = np.where(branches >= 0, np.float32(BRANCH_RELIABILITY) * reliability[:, 0], np.nan)
+        confidence = np.where(branches >= 0, np.float32(model.label_reliability) * reliability[:, 0], np.nan)
         return result.annotated(replace(result.annotation, branches=branches, carried_confidence=confidence))
     # The last class is that of the reference's unlabelled spots.
     labels = np.where(classes[:, 1] < len(result.annotation.names), classes[:, 1], -1).astype(np.int16)
-    confidence = reliability[:, 1] * (labels >= 0)
+    confidence = np.float32(model.label_reliability) * reliability[:, 1] * (labels >= 0)
     return result.annotated(replace(result.annotation, carried=labels, carried_confidence=confidence))
 
 
@@ -128,7 +126,8 @@ def _trust(axes: ModelAxes, mean: Array) -> float:
     The shifts hide what differs in all spots, so that is judged here. The correlation is Spearman's, since one
     patient's amplified genes or immunoglobulins would dominate Pearson's.
     """
-    alike = float(spearmanr(mean, axes.mean).statistic) if min(mean.std(), axes.mean.std()) > 0 else 1.0
+    ranks = [pd.Series(own).rank() for own in (mean, axes.mean)]
+    alike = float(np.corrcoef(ranks)[0, 1]) if min(mean.std(), axes.mean.std()) > 0 else 1.0
     note(f"the mean expression correlates with the reference's at {alike:.2f}")
     if alike >= constants.ALIKE:
         return 1.0

@@ -18,6 +18,7 @@ from hkc._data.store.names import names_table, read_table
 from hkc._files import whole_or_nothing
 from hkc.core.clustering.dendrogram import Dendrogram
 from hkc.core.kernels.lda import LDA
+from hkc.core.propagation.confidence import BRANCH_RELIABILITY
 from hkc.core.transfer.axes import ModelAxes
 from hkc.core.transfer.classifier import Classifier, Head
 
@@ -44,6 +45,7 @@ def write_model_file(model: SavedModel, path: Path) -> None:
         },
         "name_table": names_table(result.annotation.names),
         "by_leaf": model.by_leaf,
+        "label_reliability": model.label_reliability,
         "outliers": classifier.outliers,
         "extents": classifier.extents,
         "modalities": strings(model.axes),
@@ -140,12 +142,13 @@ def _model(content: dict[str, Any]) -> SavedModel:
         run=int(tree["run"]),
     )
     heads = {name: _head(own[name]) for name in ("leaves", "names") if name in own}
-    # Version 0.4 stored neither of these.
+    # Version 0.4 stored none of these three.
+    reliability = float(content.get("label_reliability", BRANCH_RELIABILITY if len(content["by_leaf"]) else 1))
     outliers = content.get("outliers", np.empty((0, len(heads["leaves"].lda.covariance) // 2)))
     extents = content.get("extents", np.zeros(np.count_nonzero(heads["leaves"].lda.sizes)))
     classifier = Classifier(own["n_hops"], heads["leaves"], heads.get("names"), outliers, extents)
     embeddings = {name: ModelAxes(**content["embeddings"][str(i)]) for i, name in enumerate(content["modalities"])}
-    return SavedModel(result, embeddings, classifier, content["by_leaf"], **content["about"])
+    return SavedModel(result, embeddings, classifier, content["by_leaf"], reliability, **content["about"])
 
 
 def _checked(model: SavedModel) -> SavedModel:
@@ -160,6 +163,7 @@ def _checked(model: SavedModel) -> SavedModel:
         len(result.colours) == result.tree.n_leaves,
         len(model.by_leaf) in (0, n_leaves),
         0 <= classifier.n_hops <= 1000,
+        0 <= model.label_reliability <= 1,
         classifier.outliers.shape[1:] == (width // 2,),
         classifier.extents.shape == (np.count_nonzero(classifier.leaves.lda.sizes) + len(classifier.outliers),),
     ]

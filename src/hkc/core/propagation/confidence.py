@@ -40,6 +40,21 @@ MARKER_WEIGHTS = (-1.48, 2.21)
 BRANCH_RELIABILITY = float(expit(WEIGHTS.branch[0]))
 
 
+def _atypical(landmarks: Landmarks) -> Array:
+    """For each landmark, one less the mean similarity of its section to the others."""
+    between = landmarks.section_similarity()
+    return ((1 - between).sum(axis=1) / max(len(between) - 1, 1))[landmarks.sections]
+
+
+def _of_branches(atypical: Array, weights: Weights) -> Array:
+    return expit(weights.branch[0] - weights.branch[1] * atypical)
+
+
+def branch_reliability(landmarks: Landmarks) -> float:
+    """How often a named branch is right in this study. The more its sections differ, the less."""
+    return float(_of_branches(_atypical(landmarks), WEIGHTS).mean())
+
+
 class Predictors(NamedTuple):
     """What the confidence is worked out from. Each has a row for each landmark."""
 
@@ -54,22 +69,21 @@ class Predictors(NamedTuple):
     @classmethod
     def of(cls, landmarks: Landmarks, evidence: LandmarkEvidence, shares: Array, reach: Array) -> Predictors:
         """A landmark without a weak label takes the mean reliability of its section."""
-        sections, between = landmarks.sections, landmarks.section_similarity()
+        sections = landmarks.sections
         covered, sizes = evidence.weak.sum(axis=1), np.bincount(sections).clip(1)
         usual = np.bincount(sections, np.nan_to_num(evidence.reliability, nan=BRANCH_RELIABILITY) * covered) / sizes
         reliability = np.where(covered > 0, evidence.reliability, usual[sections])
-        atypical = (1 - between).sum(axis=1) / max(len(between) - 1, 1)
         of_marks = []
         if evidence.has_mark.any():
             similarity, n_marks = _nearest_marks(landmarks, evidence.obeyed(shares).argmax(axis=1), evidence)
             doubt = (1 - np.nan_to_num(reliability, nan=BRANCH_RELIABILITY)) * (usual[sections] > 0)
             unmarked = ~np.isin(sections, sections[evidence.has_mark])
             of_marks = [similarity, np.log1p(n_marks)[None], doubt[:, None] ** 3, reach, unmarked[:, None]]
-        return cls(reliability, atypical[sections], of_marks)
+        return cls(reliability, _atypical(landmarks), of_marks)
 
     def support(self, weights: Weights) -> tuple[Array, Array]:
         """The probability by the weak labels and the odds by the marks, before the learner's say."""
-        of_branches = expit(weights.branch[0] - weights.branch[1] * self.atypical)
+        of_branches = _of_branches(self.atypical, weights)
         of_others = expit(logit(self.reliability.clip(0, 1)) + weights.offset)
         weak = np.where(np.isnan(self.reliability), of_branches, of_others)[:, None]
         if not self.of_marks:
