@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import scipy
 from scipy.linalg import block_diag
 
 from hkc import __version__
@@ -126,8 +127,7 @@ def _trust(axes: ModelAxes, mean: Array) -> float:
     The shifts hide what differs in all spots, so that is judged here. The correlation is Spearman's, since one
     patient's amplified genes or immunoglobulins would dominate Pearson's.
     """
-    ranks = [pd.Series(own).rank() for own in (mean, axes.mean)]
-    alike = float(np.corrcoef(ranks)[0, 1]) if min(mean.std(), axes.mean.std()) > 0 else 1.0
+    alike = float(scipy.stats.spearmanr(mean, axes.mean).statistic) if min(mean.std(), axes.mean.std()) > 0 else 1.0
     note(f"the mean expression correlates with the reference's at {alike:.2f}")
     if alike >= constants.ALIKE:
         return 1.0
