@@ -48,7 +48,9 @@ def test_the_commonest_name_of_a_cohort_does_not_swamp_a_new_patient(cohort):
     fat = names(query)[query.obs["region"] == "adipose tissue"]
     assert (fat == "cancer").mean() < 0.05 and fat.isin(["adipose tissue", "connective tissue"]).mean() > 0.9
     # About half of this fat is taken for connective tissue, even by a model of all the pathologist's labels.
-    if (found := (fat == "adipose tissue").mean()) <= 0.5:
+    found = (fat == "adipose tissue").mean()
+    assert found > 0.45
+    if found <= 0.5:
         pytest.xfail(f"{found:.0%} of the fat is found, short of 50%")
 
 
